@@ -1,0 +1,1 @@
+"""What every part and driver builds on: vectors, spaces and tracing."""

@@ -1,0 +1,106 @@
+"""Parts are frozen pytrees: array options are operands, and all others are compared by value."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(frozen_default=True)
+def part(cls: Class) -> Class:
+    """Make `cls` a frozen dataclass and a pytree of its fields."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[return-value]
+
+
+def is_array(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind not in "OUS"
+    return isinstance(value, jax.Array)
+
+
+class ByIdentity:
+    """Makes any object hashable, and keeps it alive so that its id is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
+def hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return ByIdentity(value)
+    return value
+
+
+class Skeleton(NamedTuple):
+    """A tree without its operands. Equal skeletons share a compilation."""
+
+    treedef: Any
+    statics: tuple[tuple[type, Any] | None, ...]
+
+    def fill(self, operands: Any) -> Any:
+        remaining = iter(operands)
+        leaves = [next(remaining) if slot is None else slot[1] for slot in self.statics]
+        return self.treedef.unflatten(
+            leaf.value if isinstance(leaf, ByIdentity) else leaf for leaf in leaves
+        )
+
+
+def split(tree: Any, is_operand: Callable[[Any], bool] = is_array) -> tuple[Skeleton, list[Any]]:
+    leaves, treedef = jax.tree.flatten(tree)
+    statics = tuple(None if is_operand(leaf) else (type(leaf), hashable(leaf)) for leaf in leaves)
+    operands = [leaf for leaf, slot in zip(leaves, statics, strict=True) if slot is None]
+    return Skeleton(treedef, statics), operands
+
+
+def options_as(dtype: Any, tree: Any) -> Any:
+    """`tree` with its float array options in `dtype`, so that they promote nothing."""
+
+    def cast(leaf: Any) -> Any:
+        if not is_array(leaf):
+            return leaf
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32)
+
+    return jax.tree.map(cast, tree)
+
+
+def require(holds: Callable[..., Any], rule: str, **values: Any) -> None:
+    """Refuse options for which `holds(*values)` is false. Traced values are not checked."""
+    if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+        return
+    plain = [np.asarray(value) for value in values.values()]
+    if any(value.dtype.kind in "OUS" for value in plain) or not np.all(holds(*plain)):
+        given = ", ".join(f"{name}={value!r}" for name, value in values.items())
+        raise ValueError(f"Got {given}. Choose {rule}.")
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"Got {name}={value!r}. Choose one of {', '.join(map(repr, choices))}.")
+
+
+def require_size(name: str, value: Any) -> None:
+    """Refuse anything but a positive Python integer for an option that sets a shape."""
+    if is_array(value) and not isinstance(value, np.integer):
+        raise TypeError(
+            f"`{name}` sets an array's size, so it must be a Python int. With "
+            f"optax.inject_hyperparams, pass static_args=({name!r},)."
+        )
+    require(lambda n: n.dtype.kind in "iu" and n >= 1, "an integer of 1 or more", **{name: value})
+
+
+def require_part(name: str, value: Any, method: str, example: str) -> None:
+    if isinstance(value, type) or not hasattr(value, method):
+        raise TypeError(f"Got {name}={value!r}. Pass a built part, such as {name}={example}.")

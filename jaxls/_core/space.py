@@ -1,0 +1,79 @@
+"""The space a solver moves in: one manifold for each leaf, or flat space at no cost."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import part
+from jaxls._core.vectors import Vector
+
+
+@part
+class Space:
+    manifolds: tuple[Any, ...] | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        return self.manifolds is None
+
+    def _each(self, method: str, *vs: Vector) -> Vector:
+        return tuple(
+            getattr(manifold, method)(*leaves)
+            for manifold, *leaves in zip(self.manifolds or (), *vs, strict=True)
+        )
+
+    def inner(self, x: Vector, u: Vector, v: Vector) -> Array:
+        if self.is_flat:
+            return vec.dot(u, v)
+        terms = [term.astype(vec.scalar_dtype(x)) for term in self._each("inner", x, u, v)]
+        return functools.reduce(jnp.add, terms)
+
+    def norm(self, x: Vector, v: Vector) -> Array:
+        """The length in the metric, without overflow or underflow in the squares."""
+        size = vec.max_abs(v)
+        unit = vec.scale(vec.ratio(1, size), v)
+        return jnp.where(jnp.isinf(size), size, size * jnp.sqrt(self.inner(x, unit, unit)))
+
+    def gradient_size(self, x: Vector, grad: Vector) -> Array:
+        """What `gtol` is compared with."""
+        return vec.max_abs(grad) if self.is_flat else self.norm(x, grad)
+
+    def lower(self, x: Vector, v: Vector) -> Vector:
+        """The w with dot(u, w) = inner(x, u, v) for every tangent u."""
+        if self.is_flat:
+            return v
+        return vec.conj(jax.grad(lambda u: self.inner(x, u, v))(v))
+
+    def tangent(self, x: Vector, v: Vector) -> Vector:
+        return v if self.is_flat else self._each("tangent", x, v)
+
+    def gradient(self, x: Vector, ambient: Vector) -> Vector:
+        return ambient if self.is_flat else self._each("gradient", x, ambient)
+
+    def hessian(self, x: Vector, ambient: Vector, product: Vector, v: Vector) -> Vector:
+        return product if self.is_flat else self._each("hessian", x, ambient, product, v)
+
+    def curve(self, x: Vector, v: Vector, step: Any) -> tuple[Vector, Vector]:
+        """The retraction of step·v, and its derivative with respect to the step."""
+        if self.manifolds is None:
+            return vec.axpy(step, v, x), v
+        pairs = [
+            manifold.curve(point, velocity, jnp.asarray(step, jnp.finfo(point.dtype).dtype))
+            for manifold, point, velocity in zip(self.manifolds, x, v, strict=True)
+        ]
+        points, velocities = zip(*pairs, strict=True)
+        return vec.cast_like(points, x), vec.cast_like(velocities, x)
+
+    def transport(self, x: Vector, y: Vector, v: Vector) -> Vector:
+        return v if self.is_flat else self._each("transport", x, y, v)
+
+    def project(self, x: Vector) -> Vector:
+        return x if self.is_flat else self._each("project", x)
+
+    def contains(self, x: Vector, tol: float) -> Array:
+        inside = [m.contains(leaf, tol) for m, leaf in zip(self.manifolds or (), x, strict=False)]
+        return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))

@@ -1,0 +1,187 @@
+"""Arithmetic on vectors held as a tuple of arrays, one for each leaf of the parameters.
+
+Leaves keep their own dtype and sharding. A complex entry counts as two real ones.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Vector = tuple[Array, ...]
+Operator = Callable[[Vector], Vector]
+Tree = TypeVar("Tree")
+
+# Accelerators round float32 products to fewer bits unless asked not to.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def scalar_dtype(v: Vector) -> np.dtype:
+    """The widest real dtype among the leaves, and at least float32."""
+    widths = [jnp.finfo(leaf.dtype).bits for leaf in v]
+    return np.dtype(np.float64 if 64 in widths else np.float32)
+
+
+def epsilon(v: Iterable[Any]) -> float:
+    """The rounding unit of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in v)
+
+
+def dimension(v: Vector) -> int:
+    """The number of real unknowns."""
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in v)
+
+
+def widen(leaf: Array, dtype: np.dtype) -> Array:
+    """`leaf` at the precision of the real `dtype`, still complex if it was."""
+    return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
+
+
+def each(fun: Callable[..., Array], *vs: Vector) -> Vector:
+    return tuple(fun(*leaves) for leaves in zip(*vs, strict=True))
+
+
+def zeros_like(v: Vector) -> Vector:
+    return each(jnp.zeros_like, v)
+
+
+def conj(v: Vector) -> Vector:
+    return each(lambda leaf: jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, v)
+
+
+def add(u: Vector, v: Vector) -> Vector:
+    return each(jnp.add, u, v)
+
+
+def sub(u: Vector, v: Vector) -> Vector:
+    return each(jnp.subtract, u, v)
+
+
+def neg(v: Vector) -> Vector:
+    return each(jnp.negative, v)
+
+
+def times(weights: Vector, v: Vector) -> Vector:
+    """Entry by entry, in the dtypes of `v`."""
+    return each(lambda weight, leaf: jnp.asarray(weight).astype(leaf.dtype) * leaf, weights, v)
+
+
+def scale(factor: Any, v: Vector) -> Vector:
+    return times((factor,) * len(v), v)
+
+
+def axpy(factor: Any, u: Vector, v: Vector) -> Vector:
+    """factor·u + v."""
+    return add(scale(factor, u), v)
+
+
+def dot(u: Vector, v: Vector) -> Array:
+    """The real Euclidean inner product."""
+    dtype = scalar_dtype(u)
+
+    def leaf_dot(a: Array, b: Array) -> Array:
+        a, b = widen(a, dtype), widen(b, dtype)
+        if jnp.iscomplexobj(a):
+            return jnp.sum(a.real * b.real + a.imag * b.imag)
+        return matmul(a, b) if a.ndim == 1 and a.size > 256 else jnp.sum(a * b)
+
+    return functools.reduce(jnp.add, each(leaf_dot, u, v))
+
+
+def max_abs(v: Vector) -> Array:
+    """The largest absolute entry; infinite if any entry is NaN."""
+    dtype = scalar_dtype(v)
+
+    def leaf_max(leaf: Array) -> Array:
+        # Vectorized max reductions may drop a NaN.
+        return jnp.max(jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)), initial=0).astype(dtype)
+
+    return functools.reduce(jnp.maximum, each(leaf_max, v))
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """top / bottom where that is finite."""
+    quotient = top / jnp.where(bottom == 0, 1, bottom)
+    return jnp.where((bottom != 0) & jnp.isfinite(quotient), quotient, otherwise)
+
+
+def ravel(v: Vector) -> Array:
+    """One real array of all the unknowns."""
+    pieces = [
+        piece.ravel().astype(scalar_dtype(v))
+        for leaf in v
+        for piece in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
+    return jnp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+
+
+def unravel(flat: Array, like: Vector) -> Vector:
+    leaves, start = [], 0
+    for leaf in like:
+        piece = flat[start : start + leaf.size]
+        start += leaf.size
+        if jnp.iscomplexobj(leaf):
+            piece = lax.complex(piece, flat[start : start + leaf.size])
+            start += leaf.size
+        leaves.append(piece.reshape(leaf.shape).astype(leaf.dtype))
+    return tuple(leaves)
+
+
+def as_matrix(operator: Operator, like: Vector) -> Array:
+    """The matrix of a linear operator on the raveled unknowns."""
+    axes = jnp.eye(dimension(like), dtype=scalar_dtype(like))
+    return jax.vmap(lambda axis: ravel(operator(unravel(axis, like))), out_axes=1)(axes)
+
+
+def noise_like(v: Vector, seed: Any = 0) -> Vector:
+    """Reproducible entries of size 1/2 to 1 and either sign, from a hash of their position."""
+
+    def leaf_noise(number: int, shape: tuple[int, ...], dtype: Any) -> Array:
+        bits = jnp.full(shape, number + 1, jnp.uint32) * 7919 + jnp.asarray(seed, jnp.uint32)
+        for axis in range(len(shape)):
+            bits = bits * np.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        centred = (bits >> 16).astype(dtype) / 2**16 - 0.5
+        return centred + jnp.where(centred < 0, -0.5, 0.5)
+
+    def draw(number: int, leaf: Array) -> Array:
+        real = leaf_noise(2 * number, leaf.shape, scalar_dtype((leaf,)))
+        if jnp.iscomplexobj(leaf):
+            return lax.complex(real, leaf_noise(2 * number + 1, leaf.shape, real.dtype))
+        return real.astype(leaf.dtype)
+
+    return tuple(draw(number, leaf) for number, leaf in enumerate(v))
+
+
+def select(condition: Any, yes: Tree, no: Tree) -> Tree:
+    """One of two trees. Leaves that are the same object cost nothing."""
+    if isinstance(condition, bool):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """`tree` with the dtypes of `like` and no weak types, as a loop carry needs."""
+    return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), tree, like)
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The value paired with the first condition that holds."""
+
+    def plain(value: Any) -> Any:
+        return np.int32(value) if isinstance(value, int) else value
+
+    chosen = plain(otherwise)
+    for condition, value in reversed(cases):
+        chosen = jnp.where(condition, plain(value), chosen)
+    return jnp.asarray(chosen)
+
+
+def count(flag: Any) -> Array:
+    """1 or 0."""
+    return jnp.asarray(flag).astype(jnp.int32)

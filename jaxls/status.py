@@ -1,0 +1,74 @@
+"""How a solve, a search or an optimality check ended. The numbers are part of saved states."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. The first four are successes."""
+
+    CONVERGED = 0
+    """The default rule: x has settled, and measured curvature confirms it."""
+    GTOL = 1
+    """The gradient is at most `gtol`."""
+    FTOL = 2
+    """f changed by at most `ftol`, relative to its size."""
+    XTOL = 3
+    """x changed by at most `xtol`, relative to its size."""
+    MAXITER = 4
+    """The budget of steps ran out."""
+    MAXFEV = 5
+    """The budget of evaluations ran out."""
+    PRECISION_EXHAUSTED = 6
+    """Rounding hides any further progress."""
+    SEARCH_FAILED = 7
+    """f does not fall where its gradient says that it should."""
+    UNBOUNDED = 8
+    """f falls without limit."""
+    NONFINITE_START = 9
+    """x0, or f or its gradient there, is NaN or infinite."""
+    NONFINITE = 10
+    """No step could avoid NaN or infinite values."""
+    PLATEAU = 11
+    """f has gone flat in some variable, which is no evidence of a minimum."""
+    SADDLE = 12
+    """The gradient vanishes, the curvature is negative, and the solver could not leave."""
+    OFF_MANIFOLD = 13
+    """x0 is not on the manifold."""
+    STOPPED = 14
+    """The user's `stop` test held."""
+    INTERRUPTED = 15
+    """Ctrl-C was pressed."""
+    RUNNING = 16
+    """Seen only inside a solve."""
+
+
+class SearchStatus(enum.IntEnum):
+    """How one search ended."""
+
+    ACCEPTED = 0
+    """The search's conditions hold."""
+    MAX_STEP = 1
+    """f was still falling at the largest step allowed."""
+    MAX_TRIALS = 2
+    """The budget of trials ran out."""
+    STALLED = 3
+    """The steps left to try are the same within rounding."""
+    NOT_DESCENT = 4
+    """The direction does not point downhill."""
+    NONFINITE = 5
+    """The value or slope at step 0 is not finite, or a fixed step led to such a point."""
+    RUNNING = 6
+    """No search has ended yet."""
+
+
+class Stationarity(enum.IntEnum):
+    """The verdict of `check_optimality`."""
+
+    MINIMUM = 0
+    """Stationary, with a positive definite Hessian."""
+    SADDLE_OR_MAXIMUM = 1
+    """Stationary, with negative curvature."""
+    DEGENERATE = 2
+    """Stationary, but second derivatives cannot decide."""
+    NOT_STATIONARY = 3
+    """The gradient is too large, or is not finite."""
