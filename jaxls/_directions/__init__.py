@@ -1,0 +1,1 @@
+"""Search directions, one module for each method."""

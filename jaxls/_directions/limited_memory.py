@@ -1,0 +1,128 @@
+"""L-BFGS in the compact form of Byrd, Nocedal & Schnabel (1994).
+
+With R = triu(SᵀY), D = diag(SᵀY) and u = R⁻¹Sᵀg,
+
+    H·g = γ·g + S·R⁻ᵀ·(D·u + γ·(YᵀY·u − Yᵀg)) − γ·Y·u.
+
+That is two passes over the history, and a number of reductions that does not grow with it. Pairs
+sit in a ring and R⁻¹ is kept in the ring's order: zeroing a row and column drops the oldest pair.
+With a preconditioner P, the ring holds P·y in place of y.
+"""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import part
+from jaxls._core.site import Move, Proposal, Site
+from jaxls._core.vectors import Vector, matmul
+
+
+class LimitedState(NamedTuple):
+    history: Vector  # rows 2k and 2k + 1 are the s and y of slot k
+    products: Array  # of each row with the last gradient
+    r_inverse: Array
+    gram: Array  # YᵀY
+    curvatures: Array  # s·y, and 0 in an empty slot
+    gamma: Array
+    slot: Array  # the next to write
+
+
+def _products(history: Vector, v: Vector) -> Array:
+    dtype = vec.scalar_dtype(v)
+
+    def leaf_products(rows: Array, leaf: Array) -> Array:
+        rows, leaf = vec.widen(rows, dtype), vec.widen(leaf, dtype)
+        return jnp.tensordot(rows, leaf.conj(), leaf.ndim, precision=lax.Precision.HIGHEST).real
+
+    return functools.reduce(jnp.add, vec.each(leaf_products, history, v))
+
+
+def _combine(weights: Array, history: Vector) -> Vector:
+    def leaf_combine(rows: Array) -> Array:
+        wide = vec.widen(rows, vec.scalar_dtype((rows,)))
+        total = jnp.tensordot(weights.astype(wide.dtype), wide, 1, precision=lax.Precision.HIGHEST)
+        return total.astype(rows.dtype)
+
+    return vec.each(leaf_combine, history)
+
+
+@part
+class LimitedMemory:
+    memory: int
+    dense: ClassVar[bool] = False
+
+    def init(self, x: Vector) -> LimitedState:
+        m, dtype = self.memory, vec.scalar_dtype(x)
+        # Broadcasting from x gives the history the sharding of x.
+        history = vec.each(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (2 * m,)), x)
+        zeros = functools.partial(jnp.zeros, dtype=dtype)
+        return LimitedState(
+            history, zeros(2 * m), zeros((m, m)), zeros((m, m)), zeros(m), zeros(()), jnp.int32(0)
+        )
+
+    def learn(self, state: LimitedState, move: Move, site: Site) -> LimitedState:
+        space, history = site.space, state.history
+        # Scaling s and y alike changes no update, and keeps their products in range.
+        shrink = vec.ratio(1, move.size)
+        s, y = vec.scale(shrink, move.step), vec.scale(shrink, vec.sub(site.grad, move.grad))
+        z = site.solve(y)
+        sy, zy = site.inner(s, y), site.inner(z, y)
+        noise = -vec.epsilon(s) * shrink * site.inner(s, move.grad)
+        usable = move.taken & (sy > jnp.maximum(noise, 0)) & jnp.isfinite(sy / zy + zy / sy + 1 / sy)
+
+        if not space.is_flat:
+            # The small matrices are kept: the transports are isometries to second order.
+            moved = jax.vmap(lambda row: space.transport(move.origin, site.x, row))(history)
+            history = vec.select(move.taken, moved, history)
+
+        def write(rows: Array, new: Array, offset: int) -> Array:
+            new = jnp.where(usable, new, jnp.zeros_like(new))
+            return lax.dynamic_update_index_in_dim(rows, new, 2 * state.slot + offset, 0)
+
+        history = vec.each(lambda rows, s, z: write(write(rows, s, 0), z, 1), history, s, z)
+        if site.learned:
+            products = _products(history, space.lower(site.x, site.grad))
+        else:
+            products = state.products
+        if site.learned and space.is_flat:
+            with_y = (products - state.products) * shrink
+        else:
+            with_y = _products(history, space.lower(site.x, y))
+
+        new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
+        others = (state.curvatures > 0) & ~new
+        r_inverse = jnp.where(others[:, None] & others[None, :], state.r_inverse, 0)
+        column = jnp.where(new, 1, -matmul(r_inverse, jnp.where(others, with_y[0::2], 0))) / sy
+        gram_row = jnp.where(usable, jnp.where(new, zy, jnp.where(others, with_y[1::2], 0)), 0)
+        gram = jnp.where(new[:, None], gram_row[None, :], state.gram)
+        return LimitedState(
+            history=history,
+            products=products,
+            r_inverse=jnp.where(new[None, :] & usable, column[:, None], r_inverse),
+            gram=jnp.where(new[None, :], gram_row[:, None], gram),
+            curvatures=jnp.where(new, jnp.where(usable, sy, 0), state.curvatures),
+            gamma=jnp.where(usable, sy / zy, state.gamma),
+            slot=(state.slot + vec.count(usable)) % self.memory,
+        )
+
+    def propose(self, state: LimitedState, site: Site) -> tuple[LimitedState, Proposal]:
+        products = state.products
+        if not site.learned:
+            products = _products(state.history, site.space.lower(site.x, site.grad))
+        filled = state.curvatures > 0
+        fresh = ~jnp.any(filled)
+        gamma = jnp.where(fresh, 1, state.gamma)
+        with_s, with_y = jnp.where(filled, products[0::2], 0), jnp.where(filled, products[1::2], 0)
+        u = matmul(state.r_inverse, with_s)
+        p = matmul(state.curvatures * u + gamma * (matmul(state.gram, u) - with_y), state.r_inverse)
+        weights = jnp.where(filled[:, None], jnp.stack([-p, gamma * u], axis=1), 0).ravel()
+        direction = vec.axpy(-gamma, site.solve(site.grad), _combine(weights, state.history))
+        return state, Proposal(site.space.tangent(site.x, direction), fresh=fresh)
+
+    def reset(self, state: LimitedState) -> LimitedState:
+        return state._replace(curvatures=jnp.zeros_like(state.curvatures))
