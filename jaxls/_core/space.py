@@ -38,6 +38,18 @@ class Space:
         unit = vec.scale(vec.ratio(1, size), v)
         return jnp.where(jnp.isinf(size), size, size * jnp.sqrt(self.inner(x, unit, unit)))
 
+    def magnitudes(self, x: Vector, v: Vector) -> Vector:
+        """The sizes of the variables in `v`: one for each entry, but one for a whole curved leaf."""
+
+        def measure(manifold: Any, point: Array, leaf: Array) -> Array:
+            if manifold is None or getattr(manifold, "is_flat", False):
+                size = jnp.abs(leaf)
+            else:
+                size = Space((manifold,)).norm((point,), (leaf,))
+            return size.astype(vec.scalar_dtype(x))
+
+        return vec.each(measure, self.manifolds or (None,) * len(x), x, v)  # type: ignore[arg-type]
+
     def gradient_size(self, x: Vector, grad: Vector) -> Array:
         """What `gtol` is compared with."""
         return vec.max_abs(grad) if self.is_flat else self.norm(x, grad)

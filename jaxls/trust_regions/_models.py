@@ -69,6 +69,12 @@ class _Model:
     def reset(self, state: Any) -> Any:
         return state
 
+    def radius_unit(self, state: Any, site: Site) -> Array:
+        """The length, in the region's norm, of a step downhill whose largest entry is 1."""
+        unit = vec.scale(vec.ratio(1, site.size), site.grad)
+        solved = site.solve(unit)
+        return vec.ratio(jnp.sqrt(site.inner(unit, solved)), vec.max_abs(solved), 1.0)
+
     def propose(self, state: Any, site: Site) -> tuple[Any, Proposal]:
         return state, Proposal(vec.neg(site.solve(site.grad)))
 
@@ -88,6 +94,13 @@ class HessianModel(_Model):
         unit = jnp.where(state.unit > 0, state.unit, jnp.exp(jnp.mean(jnp.log(weights))))
         proposal = Proposal(vec.neg(site.solve(site.grad)), work=Work(vec.count(site.moved)))
         return DenseModelState(hessian, weights, unit), proposal
+
+    def radius_unit(self, state: DenseModelState, site: Site) -> Array:
+        if site.precondition:
+            return super().radius_unit(state, site)
+        x, weights = vec.ravel(site.x), state.weights / state.unit
+        shape = jnp.where(jnp.max(jnp.abs(x)) > 0, x / linalg.magnitude(x), 1)
+        return jnp.linalg.norm(weights * shape)
 
     def bend(self, state: DenseModelState, site: Site, radius: Array) -> Bend:
         return _dense_bend(self.subproblem, state.matrix, state.weights / state.unit, site, radius)

@@ -1,0 +1,292 @@
+"""The default stopping rule: a solve that seems to have settled must prove it.
+
+A method's own steps can be tiny far from a minimum. So the driver measures the true curvature by
+differences of gradients, through the same call site as any trial:
+
+1. Two random probes give each variable's stiffness.
+2. Conjugate probes give Newton's step. If it is under √ε of every variable's size, x has settled.
+   Otherwise the solve takes that step and goes on, for as long as that makes progress.
+3. Variables that f no longer feels are moved a long way, to tell a minimum from a plateau.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core import vectors as vec
+from jaxls._core.vectors import Vector, first_of, ratio, select
+from jaxls._drivers import attempt as attempts
+from jaxls._drivers import newton_probe
+from jaxls._drivers.attempt import Attempt
+from jaxls._drivers.newton_probe import Estimate
+from jaxls._drivers.problem import Point, Problem
+from jaxls.status import SearchStatus, Status
+
+_STIFFNESS, _NEWTON, _SIDES = range(3)
+_STIFFNESS_PROBES = 2
+# Each long move is a·max(|x|, |x0|) + b·x + c·(x0 − x). The first two are the two sides.
+_LONG_MOVES = (
+    (1, 0, 0), (-1, 0, 0), (0, -1 / 2, 0), (0, -3 / 4, 0), (0, -15 / 16, 0), (0, -255 / 256, 0),
+    (0, 0, 1 / 2), (0, 0, 1),
+)  # fmt: skip
+
+
+class Confirmation(NamedTuple):
+    start: Vector
+    stiffness: Vector  # about the Hessian's diagonal; 0 until measured
+    energy: Array  # about x·Hx
+    estimate: Estimate
+    stage: Array
+    index: Array  # of the probe within its stage
+    error: Array  # of x, relative, as far as the probes resolve it
+    gain: Array  # the decrease that the resolved part of Newton's step predicts
+    negative: Array  # curvature was seen
+    higher_sides: Array
+    changed: Array  # f, by some long move
+    verdict: Array  # the status to end with
+    best_value: Array  # at the last confirmation
+    best_error: Array
+    trigger: Array  # the relative step that begins a confirmation
+
+
+def initial(problem: Problem, x: Vector) -> Confirmation:
+    zero, no, none = jnp.zeros((), vec.scalar_dtype(x)), jnp.asarray(False), jnp.int32(0)
+    stiffness = vec.zeros_like(problem.space.magnitudes(x, x))
+    return Confirmation(
+        x, stiffness, zero, newton_probe.empty(problem.space, x), none, none, zero + jnp.nan, zero,
+        no, none, no, none, zero + jnp.inf, zero + jnp.inf, zero + problem.epsilon(x) ** 0.5,
+    )  # fmt: skip
+
+
+def _sizes(problem: Problem, x: Vector, state: Confirmation) -> Vector:
+    """What each variable's error is relative to: its own size, with a floor for those near 0.
+
+    The floor is a small share of its start, or of the largest variable unless f is far more
+    sensitive to this one.
+    """
+    space, share = problem.space, problem.epsilon(x) ** 0.25
+    now, start = space.magnitudes(x, x), space.magnitudes(state.start, state.start)
+    largest = jnp.maximum(vec.max_abs(now), share * vec.max_abs(start))
+    largest = jnp.where(largest > 0, largest, 1 / share)
+
+    def size(now: Array, start: Array, stiffness: Array) -> Array:
+        peer = jnp.where(state.energy > 0, jnp.sqrt(ratio(state.energy, stiffness, jnp.inf)), jnp.inf)
+        return now + share * jnp.maximum(start, jnp.minimum(largest, peer))
+
+    return vec.each(size, now, start, state.stiffness)
+
+
+def _relative(problem: Problem, x: Vector, v: Vector, sizes: Vector) -> Array:
+    return vec.max_abs(vec.each(jnp.divide, problem.space.magnitudes(x, v), sizes))
+
+
+def _total(v: Vector) -> Array:
+    return functools.reduce(jnp.add, vec.each(jnp.sum, v))
+
+
+def _random_probe(problem: Problem, x: Vector, sizes: Vector, index: Array | int) -> Vector:
+    v = problem.space.tangent(x, vec.noise_like(x, index))
+    largest = vec.each(lambda m: jnp.max(m, initial=0), problem.space.magnitudes(x, v))
+    return vec.times(vec.each(ratio, sizes, largest), v)
+
+
+def _launch_probe(problem: Problem, here: Point, attempt: Attempt, v: Vector, step: Array | float) -> Attempt:
+    launched = attempts.launch_along(attempt, attempts.PROBE, problem, here, v)
+    return launched._replace(step=step * launched.step)
+
+
+def _spacing(problem: Problem, x: Vector) -> float:
+    """Of a difference, relative. Longer than √ε, as weak directions suffer most from rounding."""
+    return problem.epsilon(x) ** 0.4  # type: ignore[no-any-return]
+
+
+def begin_if_settled(
+    problem: Problem,
+    here: Point,
+    attempt: Attempt,
+    state: Confirmation,
+    steps: tuple[Vector, ...],
+    stuck: Array,
+    failure: Array,
+) -> tuple[Attempt, Confirmation]:
+    """Launch the first probe if the solve is `stuck`, or if all of `steps` are negligible."""
+    sizes = _sizes(problem, here.x, state)
+    largest = functools.reduce(jnp.maximum, [_relative(problem, here.x, v, sizes) for v in steps])
+    begin = stuck | (largest <= state.trigger)
+    probe = _random_probe(problem, here.x, sizes, 0)
+    launched = _launch_probe(problem, here, attempt, probe, _spacing(problem, here.x))
+    verdict = jnp.where(stuck, failure, jnp.int32(Status.RUNNING))
+    begun = state._replace(stage=jnp.int32(_STIFFNESS), index=jnp.int32(0), verdict=verdict)
+    return select(begin, (launched, begun), (attempt, state))
+
+
+def _measure_stiffness(
+    problem: Problem, here: Point, state: Confirmation, response: Vector, sizes: Vector
+) -> Confirmation:
+    magnitudes = functools.partial(problem.space.magnitudes, here.x)
+
+    def stiffness(response: Array, grad: Array, size: Array, before: Array) -> Array:
+        # The gradient counts too, so that a slope without curvature asks for a long step.
+        seen = jnp.maximum(response, grad) / size
+        return jnp.where(state.index > 0, jnp.maximum(seen, before), seen)
+
+    measured = vec.each(stiffness, magnitudes(response), magnitudes(here.grad), sizes, state.stiffness)
+    energy = vec.max_abs(vec.each(lambda k, x: k * x * x, measured, magnitudes(here.x)))
+    zero = jnp.zeros_like(energy)
+    return state._replace(
+        stiffness=measured,
+        energy=energy,
+        estimate=newton_probe.restart(state.estimate, here.grad),
+        error=zero,
+        gain=zero,
+        negative=jnp.asarray(False),
+    )
+
+
+def _extend_newton(
+    problem: Problem, here: Point, state: Confirmation, probe: Vector, response: Vector
+) -> tuple[Confirmation, Array]:
+    space, x = problem.space, here.x
+    eps, spacing = problem.epsilon(x), _spacing(problem, x)
+    curvature = space.inner(x, probe, response)
+    slope = space.inner(x, probe, state.estimate.residual)
+    typical = _total(vec.each(lambda k, p: k * p * p, state.stiffness, space.magnitudes(x, probe)))
+    negative = curvature < -30 * spacing * typical
+    inverse = jnp.where(curvature > 16 * eps * typical, ratio(1, curvature), 0)
+    along = -ratio(slope, jnp.maximum(jnp.abs(curvature), 16 * eps * typical))
+    resolved = ratio(jnp.abs(slope), jnp.maximum(jnp.abs(curvature), eps / spacing * typical))
+    estimate = newton_probe.absorb(state.estimate, state.index, probe, response, along, inverse)
+    # A probe has relative size 1, so this is a step as long as x.
+    away = vec.scale(jnp.where(vec.dot(here.ambient_grad, probe) > 0, -1.0, 1.0), probe)
+    extended = state._replace(
+        estimate=estimate._replace(step=select(negative, away, estimate.step)),
+        error=jnp.hypot(state.error, resolved),
+        gain=state.gain + resolved * jnp.abs(slope),
+        negative=negative,
+    )
+    return extended, inverse
+
+
+def _long_move(here: Point, state: Confirmation, numb: Vector, index: Array) -> Vector:
+    weights = jnp.asarray(_LONG_MOVES, state.energy.dtype)[jnp.minimum(index, len(_LONG_MOVES) - 1)]
+
+    def move(x: Array, start: Array, numb: Array) -> Array:
+        a, b, c = weights.astype(x.dtype)
+        span = jnp.maximum(jnp.abs(x), jnp.abs(start))
+        span = jnp.where(span > 0, span, 1).astype(x.dtype)
+        return jnp.where(numb, a * span + b * x + c * (start - x), 0)
+
+    return vec.each(move, here.x, state.start, numb)
+
+
+def absorb_probe(
+    problem: Problem,
+    here: Point,
+    attempt: Attempt,
+    state: Confirmation,
+    start_value: Array,
+    creeping: Array,
+    iteration: Array,
+) -> tuple[Attempt, Confirmation, Array]:
+    """Use a finished probe, and launch what comes next. Also returns the solve's status."""
+    space, x, eps = problem.space, here.x, problem.epsilon(here.x)
+    value = here.value.astype(state.energy.dtype)
+    probe, there = attempt.direction, attempt.kept
+    change = (there.value - here.value).astype(value.dtype)
+    difference = vec.sub(space.transport(there.x, x, there.grad), here.grad)
+    response = vec.scale(1 / attempt.kept_trial.step, difference)
+    finite = jnp.isfinite(vec.max_abs(response))
+    response = select(finite, response, vec.zeros_like(response))
+    in_stiffness, in_newton, in_sides = (state.stage == k for k in (_STIFFNESS, _NEWTON, _SIDES))
+
+    before = state
+    measured = _measure_stiffness(problem, here, state, response, _sizes(problem, x, state))
+    extended, inverse = _extend_newton(problem, here, state, probe, response)
+    state = select(in_stiffness, measured, select(in_newton, extended, state))
+    sizes, index, estimate = _sizes(problem, x, state), state.index + 1, state.estimate
+    distance = _relative(problem, x, estimate.step, sizes)
+    scaled_residual = vec.times(vec.each(lambda k: ratio(1, k), state.stiffness), estimate.residual)
+    scaled_residual = space.tangent(x, scaled_residual)
+
+    n = vec.dimension(x)
+    if estimate.probes is None:
+        left = _relative(problem, x, scaled_residual, sizes)
+        solved = left <= jnp.maximum(eps**0.85, jnp.where(distance > eps**0.5, 1e-5 * distance, 0))
+        solved |= (inverse == 0) | (index >= jnp.minimum(3 * n, jnp.maximum(200, 2 * iteration)))
+    else:
+        solved = index >= n
+    solved = in_newton & (solved | state.negative)
+
+    noise = 100 * eps * jnp.abs(value) + n * (100 * eps) ** 2 * state.energy
+    progress = (value < state.best_value - noise) | (distance < state.best_error / 2)
+    stuck = state.verdict != Status.RUNNING.value
+    settled = (distance <= eps**0.5) & ~state.negative
+    exhausted = ~progress if problem.recovers else stuck
+    # Where the Hessian is singular, Newton's step is rounding error divided by rounding error.
+    at_noise = exhausted & (state.error <= eps**0.25) & (state.gain <= noise) & ~state.negative
+    verdict = first_of(
+        (settled | at_noise, Status.CONVERGED),
+        (state.negative & (state.gain <= noise), Status.SADDLE),
+        (stuck, state.verdict),
+        otherwise=Status.PRECISION_EXHAUSTED,
+    )
+    concluded = solved & (settled | exhausted)
+
+    felt = eps * jnp.minimum(jnp.abs(value), start_value - value)
+    numb = vec.each(lambda k, size: k * size * size <= jnp.maximum(felt, 0), state.stiffness, sizes)
+    suspicious = space.is_flat and _total(vec.each(vec.count, numb)) > 0
+    margin = 16 * eps * jnp.abs(value)
+    lower = in_sides & finite & (change < -margin)
+    state = state._replace(
+        higher_sides=jnp.where(in_sides, state.higher_sides + vec.count((index <= 2) & ~(change <= margin)), 0),
+        changed=in_sides & (state.changed | ~(jnp.abs(change) <= margin)),
+    )
+    sides_done = in_sides & (lower | (index >= len(_LONG_MOVES)))
+    numb_slope = vec.max_abs(vec.each(lambda g, numb: jnp.where(numb, g, 0), here.grad, numb))
+    unused = ~state.changed & (numb_slope == 0)
+    plateau = lower | ~((state.higher_sides == 2) | unused | ((value == 0) & ~creeping))
+    verdict = first_of((~in_sides, verdict), (plateau, Status.PLATEAU), otherwise=state.verdict)
+
+    to_newton = in_stiffness & (index >= _STIFFNESS_PROBES)
+    to_sides = concluded & suspicious
+    stage = first_of((to_newton, _NEWTON), (to_sides, _SIDES), otherwise=state.stage)
+    index = jnp.where(to_newton | to_sides, 0, index)
+    last = probe, response, jnp.where(in_newton, inverse, 0)
+    conjugate = newton_probe.next_probe(space, x, estimate, index, scaled_residual, last)
+    conjugate = vec.scale(ratio(1, _relative(problem, x, conjugate, sizes)), conjugate)
+    v = select(stage == _NEWTON, conjugate, _random_probe(problem, x, sizes, index))
+    if space.is_flat:
+        v = select(stage == _SIDES, _long_move(here, state, numb, index), v)
+
+    refuted = solved & ~concluded
+    ended = (concluded & ~to_sides) | (sides_done & ~(lower & problem.recovers))
+    polish = ended & (verdict == Status.CONVERGED.value) & (distance <= eps**0.5)
+    polish &= (distance > 4 * eps) & problem.recovers
+    # Newton's step may be far too long where the curvature is slight.
+    correction = vec.scale(jnp.minimum(ratio(4, distance, 1.0), 1), estimate.step)
+    v = select(lower, probe, select(refuted | polish, correction, v))
+    mode = first_of((polish, attempts.POLISH), (refuted | lower, attempts.CORRECT), otherwise=attempts.PROBE)
+    short = (mode == attempts.PROBE) & (stage != _SIDES)
+    launched = _launch_probe(problem, here, attempt, v, jnp.where(short, _spacing(problem, x), 1.0))
+    launched = launched._replace(mode=mode)
+    if not problem.recovers:
+        # The method goes on by itself, and is asked again when its steps are shorter still.
+        launched = launched._replace(status=jnp.where(refuted, jnp.int32(SearchStatus.STALLED), launched.status))
+        state = state._replace(trigger=jnp.where(refuted, state.trigger / 8, state.trigger))
+
+    state = state._replace(
+        stage=stage,
+        index=index,
+        verdict=jnp.where(concluded, verdict, state.verdict),
+        error=jnp.where(solved & settled, distance, state.error),
+        best_value=jnp.where(solved, value, state.best_value),
+        best_error=jnp.where(solved, jnp.minimum(distance, state.best_error), state.best_error),
+    )
+    status = jnp.where(ended & ~polish, verdict, jnp.int32(Status.RUNNING))
+    # A probe that left the domain is repeated nearer, and on the other side.
+    outside, nearer = ~finite & ~in_sides, attempt.kept_trial.step / -8
+    repeated = _launch_probe(problem, here, attempt, probe, nearer)
+    gave_up = first_of((jnp.abs(nearer) > 64 * eps, Status.RUNNING), otherwise=Status.NONFINITE)
+    return select(outside, (repeated, before, gave_up), (launched, state, status))

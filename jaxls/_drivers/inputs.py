@@ -1,0 +1,109 @@
+"""Turn what people type into leaves and a space, or say what is wrong with it."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxls._core.parts import is_array
+from jaxls._core.space import Space
+
+
+class Batched:
+    """An array with a leading batch axis, seen with the shape of one problem."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.shape = value.shape[1:]
+        self.dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        self.size = int(np.prod(self.shape))
+        self.ndim = len(self.shape)
+
+
+def example(leaves: Any) -> tuple[Any, ...]:
+    """What to trace with."""
+    return tuple(
+        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, Batched) else leaf
+        for leaf in leaves
+    )
+
+
+def _is_number_list(node: Any) -> bool:
+    """Whether this is a list that SciPy would read as a vector."""
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Number) or _is_number_list(item) for item in node)
+    )
+
+
+def _as_float(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf.astype(float)
+        return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
+    leaf = np.asarray(leaf)
+    dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.float64
+    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+
+
+def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
+    """The floating-point leaves of a start, and its structure."""
+    if _is_number_list(x0) or (type(x0) is tuple and _is_number_list(list(x0))):
+        x0 = np.asarray(x0)
+    leaves, treedef = jax.tree.flatten(x0)
+    for index, leaf in enumerate(leaves):
+        numeric = isinstance(leaf, numbers.Number) or (
+            is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+        )
+        if not numeric:
+            raise TypeError(
+                f"{name}{leaf_path(treedef, index)} is a {type(leaf).__name__}, which cannot be "
+                "optimized. Pass it in `args`, or split it off first, as eqx.partition does."
+            )
+    if not any(np.size(leaf) for leaf in leaves):
+        raise ValueError(f"{name} holds no numbers. Pass at least one value to optimize.")
+    return tuple(map(_as_float, leaves)), treedef
+
+
+def leaf_path(treedef: Any, index: int) -> str:
+    paths = jax.tree.leaves_with_path(treedef.unflatten(range(treedef.num_leaves)))
+    return jax.tree_util.keystr(paths[index][0])
+
+
+def is_manifold(node: Any) -> bool:
+    return hasattr(node, "retract")
+
+
+def build_space(manifold: Any, treedef: Any, x: Any) -> Space:
+    """One manifold for each leaf, from a manifold or a prefix tree of them."""
+    if manifold is None:
+        return Space()
+    listed, structure = jax.tree.flatten(manifold, is_leaf=is_manifold)
+    for item in listed:
+        if isinstance(item, type) or not is_manifold(item):
+            raise TypeError(f"Got manifold {item!r}. Pass a built one, such as manifolds.Sphere().")
+    if all(item.is_flat for item in listed) and listed:
+        return Space()
+    try:
+        subtrees = structure.flatten_up_to(treedef.unflatten(range(len(x))))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The manifolds' tree {structure} is not a prefix of the parameters' tree {treedef}. "
+            "Give each branch a manifold, with Euclidean() for free parameters."
+        ) from error
+    manifolds = [m for m, tree in zip(listed, subtrees, strict=True) for _ in jax.tree.leaves(tree)]
+    for index, (item, leaf) in enumerate(zip(manifolds, x, strict=True)):
+        if needed := item.requirement(leaf.shape, leaf.dtype):
+            raise ValueError(
+                f"x0{leaf_path(treedef, index)} has shape {leaf.shape} and dtype {leaf.dtype}, but "
+                f"{type(item).__name__} needs {needed}."
+            )
+    return Space(tuple(manifolds))
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """Anything but a plain tuple is one argument, as in SciPy."""
+    return args if type(args) is tuple else (args,)

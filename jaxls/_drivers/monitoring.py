@@ -1,0 +1,97 @@
+"""What a user can watch during a solve: a history, a callback and a stopping test."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import part
+from jaxls._core.tracing import Closure
+from jaxls._core.vectors import Vector
+
+
+class Iterate(NamedTuple):
+    """What `stop` and `callback` receive.
+
+    Attributes:
+        x: The accepted point.
+        fun: The value there.
+        jac: The gradient there.
+        aux: The objective's auxiliary output there.
+        grad_norm: The size of the gradient, as `gtol` measures it.
+        step: The step length α that led there.
+        nit: The steps so far.
+        nfev: The evaluations so far.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    aux: Any
+    grad_norm: Array
+    step: Array
+    nit: Array
+    nfev: Array
+
+
+class History(NamedTuple):
+    """One row for the start and one for each step. Later rows hold NaN, or 0 trials.
+
+    Attributes:
+        fun: The values.
+        grad_norm: The sizes of the gradient, as `gtol` measures them.
+        step: The step lengths α. For a trust region, the lengths of the steps.
+        trials: The evaluations that each step took.
+        x: The iterates if `keep_iterates` was set, and otherwise None.
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    trials: Array
+    x: Any
+
+
+@part
+class Monitor:
+    rows: int = 0
+    keep_iterates: bool = False
+    stop: Closure | None = None
+    callback: Callable[[Iterate], Any] | None = None
+
+    def empty_history(self, x: Vector, value: Array) -> History | None:
+        if not self.rows:
+            return None
+
+        def blank(like: Array) -> Array:
+            return jnp.full((self.rows, *like.shape), jnp.nan, like.dtype)
+
+        scalars = blank(jnp.zeros((), vec.scalar_dtype(x)))
+        iterates = vec.each(blank, x) if self.keep_iterates else None
+        return History(blank(value), scalars, scalars, jnp.zeros(self.rows, jnp.int32), iterates)
+
+    def notify(self, iterate: Iterate, stepped: Array) -> None:
+        if (callback := self.callback) is None:
+            return
+
+        def on_host(iterate: Iterate, stepped: np.ndarray) -> None:
+            if stepped:
+                callback(iterate)
+
+        jax.debug.callback(on_host, iterate, stepped)
+
+
+def record(history: History | None, row: History, index: Array, wanted: Array) -> History | None:
+    if history is None:
+        return None
+
+    def write(rows: Array, new: Array) -> Array:
+        old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
+        new = jnp.where(wanted & (index < len(rows)), new.astype(rows.dtype), old)
+        return lax.dynamic_update_index_in_dim(rows, new, index, 0)
+
+    return jax.tree.map(write, history, row._replace(x=None) if history.x is None else row)  # type: ignore[no-any-return]
