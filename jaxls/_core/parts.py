@@ -1,6 +1,7 @@
 """Parts are frozen pytrees: array options are operands, and all others are compared by value."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
@@ -21,6 +22,17 @@ def is_array(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind not in "OUS"
     return isinstance(value, jax.Array)
+
+
+class Number:
+    """Marks a Python number as an operand. It keeps its weak type, and needs no device array."""
+
+    def __init__(self, value: complex) -> None:
+        self.value = value
+
+
+def _is_operand(value: Any) -> bool:
+    return is_array(value) or isinstance(value, Number)
 
 
 class ByIdentity:
@@ -58,11 +70,25 @@ class Skeleton(NamedTuple):
         )
 
 
-def split(tree: Any, is_operand: Callable[[Any], bool] = is_array) -> tuple[Skeleton, list[Any]]:
+def split(tree: Any, is_operand: Callable[[Any], bool] = _is_operand) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     statics = tuple(None if is_operand(leaf) else (type(leaf), hashable(leaf)) for leaf in leaves)
-    operands = [leaf for leaf, slot in zip(leaves, statics, strict=True) if slot is None]
+    operands = [
+        leaf.value if isinstance(leaf, Number) else leaf
+        for leaf, slot in zip(leaves, statics, strict=True)
+        if slot is None
+    ]
     return Skeleton(treedef, statics), operands
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call_filled(fun: Callable[..., Any], skeleton: Skeleton, operands: list[Any]) -> Any:
+    return fun(*skeleton.fill(operands))
+
+
+def call_compiled(fun: Callable[..., Any], *args: Any) -> Any:
+    """`fun(*args)`, compiled once for each skeleton of the arguments."""
+    return _call_filled(fun, *split(args))
 
 
 def options_as(dtype: Any, tree: Any) -> Any:

@@ -177,7 +177,11 @@ def try_step(
             attempt.mode == SEARCH, bend, lambda: straight
         )
         multiple, line, work = step, line._replace(slope=model_slope), Work(products=products)
-        attempt = attempt._replace(extent=vec.max_abs(direction), line=line._replace(slope=start_slope))
+        attempt = attempt._replace(
+            direction=direction,
+            extent=vec.max_abs(direction),
+            line=line._replace(slope=start_slope),
+        )
 
     x, velocity = problem.space.curve(here.x, direction, multiple)
     point = problem.evaluate(x)
@@ -192,11 +196,21 @@ def try_step(
 
 
 def run_search(
-    problem: Problem, here: Point, attempt: Attempt, model: Any, rounding: Rounding | None
+    problem: Problem,
+    here: Point,
+    attempt: Attempt,
+    descends: Array,
+    model: Any,
+    rounding: Rounding | None,
 ) -> tuple[Attempt, Any]:
-    """Make trials until the attempt ends."""
+    """Make trials until a launched attempt ends, unless it cannot begin."""
+    status = first_of(
+        (~jnp.isfinite(here.value) | ~jnp.isfinite(attempt.line.slope), SearchStatus.NONFINITE),
+        (~descends & problem.recovers, SearchStatus.NOT_DESCENT),
+        otherwise=attempt.status,
+    )
     return lax.while_loop(
         lambda carry: carry[0].running,
         lambda carry: try_step(problem, here, *carry, rounding)[:2],
-        (attempt, model),
+        (attempt._replace(status=status), model),
     )

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
-from jaxls._core.parts import Skeleton, hashable, is_array, part, require_choice, split
+from jaxls._core.parts import Number, Skeleton, hashable, is_array, part, require_choice, split
 from jaxls._core.tracing import Closure, is_top_level, trace
 from jaxls._core.vectors import Operator, Vector
 from jaxls._drivers.inputs import Batched, example
@@ -182,6 +182,10 @@ def _signature(leaves: Any) -> tuple[Any, ...]:
     )
 
 
+def _as_operand(leaf: Any) -> Any:
+    return Number(leaf) if isinstance(leaf, int | float | complex) and not is_array(leaf) else leaf
+
+
 def build_objective(
     fun: Callable[..., Any],
     treedef: Any,
@@ -206,7 +210,7 @@ def build_objective(
             if len(known) >= _MAX_TRACES:
                 known.clear()
             known[key] = _trace_all(fun, how, treedef, example(x), skeleton, example(operands))
-        return Objective(*known[key], tuple(operands))
+        return Objective(*known[key], tuple(map(_as_operand, operands)))
 
     # Python numbers are operands, so that new values do not recompile. Only if the objective
     # uses them as sizes or in Python control flow do they become constants.

@@ -46,7 +46,8 @@ class Search(Protocol):
     """A line search as a state machine, written as a pytree of its options.
 
     The driver applies `max_step` and `max_trials`, and keeps the lowest trial with sufficient
-    decrease in case the search fails. A search may set `monotone = False` to accept a rise in f.
+    decrease in case the search fails. A search sets the class attribute `monotone = False` if it
+    may accept a rise in f, and `remembers = True` if it reads `last`.
     """
 
     @property

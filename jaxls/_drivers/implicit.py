@@ -1,0 +1,158 @@
+"""Derivatives of a solution with respect to the objective's data θ.
+
+At a minimum g(x, θ) = 0, so H·dx = −∂g/∂θ·dθ, and df = ∂f/∂θ·dθ. The solve itself is never
+differentiated. Where the theorem does not apply, the derivative is NaN.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import krylov, linalg
+from jaxls._core import vectors as vec
+from jaxls._core.parts import Skeleton, split
+from jaxls._core.vectors import Operator, Vector
+from jaxls._drivers.problem import Problem
+from jaxls.result import Result
+
+MAX_DENSE = 300
+
+
+def _hessian(problem: Problem, x: Vector) -> Operator:
+    """Symmetric in ordinary coordinates, and the identity across the manifold, so invertible."""
+    space, product = problem.space, problem.linearize(problem.evaluate(x))
+    if space.is_flat:
+        return product
+    probe = space.tangent(x, vec.noise_like(x))
+    size = lax.stop_gradient(vec.ratio(vec.max_abs(space.lower(x, product(probe))), vec.max_abs(probe), 1.0))
+
+    def extended(v: Vector) -> Vector:
+        along = space.tangent(x, v)
+        return vec.axpy(size, vec.sub(v, along), space.tangent(x, space.lower(x, product(along))))
+
+    return extended
+
+
+def _inverse(hessian: Operator, x: Vector) -> tuple[Callable[[Array], Array], Array]:
+    """A solver on raveled vectors that gives NaN when it fails, and the scale of each unknown."""
+    n, eps = vec.dimension(x), vec.epsilon(x)
+    if n <= MAX_DENSE:
+        matrix = linalg.symmetrize(vec.as_matrix(hessian, x))
+        weights = linalg.equilibrate(matrix)
+        factor, definite = linalg.cholesky(linalg.rescale(matrix, weights))
+        factor = jnp.where(definite, factor, jnp.nan)
+        return lambda b: linalg.cholesky_solve(factor, b / weights) / weights, weights
+
+    def solve(b: Array) -> Array:
+        found = krylov.truncated_cg(
+            hessian, vec.unravel(-b, x), tolerance=eps**0.8, max_products=min(20 * n, 20_000)
+        )
+        return jnp.where(found.converged, vec.ravel(found.step), jnp.nan)
+
+    size = vec.max_abs(hessian(vec.noise_like(x)))
+    return solve, jnp.full(n, jnp.sqrt(size))
+
+
+def _is_regular(problem: Problem, x: Vector, solve: Callable[[Array], Array], weights: Array) -> Array:
+    """Whether the weakest curvature is above rounding, and would survive finishing the solve."""
+    space = problem.space
+    pushed = weights * vec.ravel(space.tangent(x, vec.noise_like(x)))
+    uphill = vec.ravel(space.tangent(x, problem.objective(x)[1]))
+    weakest, newton = jax.vmap(solve)(jnp.stack([pushed, -uphill]))
+    curvature = jnp.sum(weakest * pushed)
+    finished = space.curve(x, space.tangent(x, vec.unravel(newton, x)), 1.0)[0]
+    v = space.transport(x, finished, vec.unravel(weakest, x))
+    then = vec.dot(v, _hessian(problem, finished)(v))
+    resolved = curvature > 16 * vec.epsilon(x) * jnp.sum((weights * weakest) ** 2)
+    return resolved & (jnp.abs(then - curvature) <= curvature / 4)
+
+
+def _nan_unless(trusted: Array, v: Array) -> Array:
+    """`v`, or NaN. A zero stays zero, so a failed problem that is masked out spoils nothing."""
+    return lax.custom_linear_solve(  # type: ignore[no-any-return]
+        lambda u: u, v, lambda _, b: jnp.where(trusted | (b == 0), b, jnp.nan), symmetric=True
+    )
+
+
+def _partial_tangents(
+    skeleton: Skeleton, operands: Any, tangents: Any, function: Callable[[Problem], Any]
+) -> Any:
+    """The derivative of `function(problem)` along the operands that are perturbed."""
+    moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
+
+    def of_moving(*values: Any) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return function(skeleton.fill([replaced.get(i, a) for i, a in enumerate(operands)]))
+
+    return jax.jvp(of_moving, [operands[i] for i in moving], [tangents[i] for i in moving])[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(skeleton: Skeleton, operands: Any, x: Vector, success: Array) -> Vector:
+    return x
+
+
+def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    operands, found, success = primals
+    x = _solution(skeleton, *primals)  # differentiable, for higher derivatives
+    problem = skeleton.fill(operands)
+    fixed = skeleton.fill([lax.stop_gradient(a) for a in operands])
+    solve, weights = _inverse(_hessian(fixed, found), found)
+    trusted = success & _is_regular(fixed, found, solve, weights)
+
+    def guarded(_: Any, b: Array) -> Array:
+        return jnp.where(jnp.all(b == 0), 0, jnp.where(trusted, solve(b), jnp.nan))
+
+    hessian = _hessian(problem, x)
+    shift = _partial_tangents(skeleton, operands, tangents[0], lambda p: p.space.tangent(x, p.objective(x)[1]))
+    step = lax.custom_linear_solve(
+        lambda v: vec.ravel(hessian(vec.unravel(v, x))), -vec.ravel(shift), guarded, symmetric=True
+    )
+    return x, problem.space.tangent(x, vec.unravel(step, x))
+
+
+_solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(skeleton: Skeleton, operands: Any, x: Vector, success: Array, value: Array) -> Array:
+    return value
+
+
+def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    operands, found, success, _ = primals
+    x = _solution(skeleton, operands, found, success)
+    change = _partial_tangents(skeleton, operands, tangents[0], lambda p: p.objective(x)[0])
+    return _value(skeleton, *primals), _nan_unless(success, change)
+
+
+_value.defjvp(_value_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _aux(skeleton: Skeleton, operands: Any, x: Vector, success: Array, aux: Any) -> Any:
+    return aux
+
+
+def _aux_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    operands, found, success, _ = primals
+
+    def at_solution(problem: Problem) -> Any:
+        return problem.objective(_solution(skeleton, split(problem)[1], found, success))[2]
+
+    return _aux(skeleton, *primals), _partial_tangents(skeleton, operands, tangents[0], at_solution)
+
+
+_aux.defjvp(_aux_jvp, symbolic_zeros=True)
+
+
+def differentiable(problem: Problem, result: Result) -> Result:
+    """Give `x`, `fun` and `aux` their derivatives. Each costs nothing unless it is asked for."""
+    skeleton, operands = split(Problem(problem.objective, problem.space))
+    shared = skeleton, operands, result.x, result.success
+    aux = _aux(*shared, result.aux) if jax.tree.leaves(result.aux) else result.aux
+    return result._replace(x=_solution(*shared), fun=_value(*shared, result.fun), aux=aux)

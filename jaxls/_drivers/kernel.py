@@ -1,0 +1,56 @@
+"""Ask XLA to compile a small solve for the CPU as one kernel, not as hundreds of dispatched ones.
+
+The request is an attribute internal to XLA, and compilation fails if the function holds an
+operation that needs the runtime. So it is made only for programs of listed operations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxls._core.tracing import Closure, equations
+
+_MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
+_MAX_PRODUCT = 2**17  # multiplications in one matrix product, for the same reason
+_PLAIN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
+    copy cos cosh cumsum custom_jvp_call custom_vjp_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
+    is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square or
+    pad pjit pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def _is_plain(equation: Any) -> bool:
+    if equation.primitive.name not in _PLAIN:
+        return False
+    sizes = [getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name == "dot_general" and (sizes[0] * sizes[1] * sizes[2]) ** 0.5 > _MAX_PRODUCT:
+        return False
+    return max(sizes, default=0) <= _MAX_ENTRIES
+
+
+def fits_one_kernel(function: Closure) -> bool:
+    return all(map(_is_plain, equations(function.program.jaxpr)))
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    def tagged(*args: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(jax.jit(lambda *inputs: function(*inputs))(*args))
+        first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return treedef.unflatten([first, *leaves[1:]])
+
+    return tagged

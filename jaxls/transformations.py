@@ -1,0 +1,215 @@
+"""Halves of solvers, to chain with optax's own transformations.
+
+A `scale_by_<direction>` keeps the gradient's sign, as optax's do, and learns from how its input and
+the parameters change between calls. Follow it with `optax.scale(-1)` and a search, or with a
+learning rate. It takes the options of the solver of the same name.
+"""
+
+from typing import Any
+
+import optax
+
+from jaxls import initial_steps, solvers
+from jaxls._core.parts import require_part
+from jaxls._drivers.transform import Recipe, Solver, recipe_of, transformation
+from jaxls.initial_steps import InitialStep
+from jaxls.modifications import Modification
+from jaxls.searches import Search, strong_wolfe
+from jaxls.solvers import Map
+
+Transformation = optax.GradientTransformationExtraArgs
+
+
+def _direction_of(method: Solver) -> Transformation:
+    whole = recipe_of(method)
+    half = Recipe(whole.direction, None, scale=whole.scale, preconditioner=whole.preconditioner)
+    return transformation(half)
+
+
+def scale_by_linesearch(
+    search: Search | None = None, *, initial_step: InitialStep | None = None
+) -> Transformation:
+    """Turn a descent direction d into α·d, with α from a line search on `value_fn`.
+
+    A direction that does not descend gives a zero update, and the state's `status` says so.
+
+    Args:
+        search: The default is `strong_wolfe()`.
+        initial_step: The default is `unit()`.
+
+    Example:
+        >>> opt = optax.chain(optax.adam(1.0), jaxls.scale_by_linesearch())
+        >>> loss, x = lambda x: jnp.sum(x**2), jnp.ones(2)
+        >>> value, grad = jax.value_and_grad(loss)(x)
+        >>> _, state = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=loss)
+        >>> float(state[1].step_size)
+        1.0
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, chapter 3.
+    """
+    search, rule = search or strong_wolfe(), initial_step or initial_steps.unit()
+    require_part("search", search, "judge", "jaxls.searches.backtracking()")
+    require_part("initial_step", rule, "suggest", "jaxls.initial_steps.unit()")
+    return transformation(Recipe(None, search, rule))
+
+
+def scale_by_steepest_descent(*, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to itself, or to M·g with a preconditioner.
+
+    Args:
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_steepest_descent()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 3.3.
+    """
+    return _direction_of(solvers.steepest_descent(scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_conjugate_gradient(*, beta: str = "hager_zhang", restart_every: Any = None, restart_overlap: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to g − β·d₋, the negative of the conjugate direction.
+
+    Args:
+        beta: The formula for β, as in `conjugate_gradient`.
+        restart_every: Set β = 0 after this many steps.
+        restart_overlap: The threshold of Powell's restart test.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_conjugate_gradient()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 5.2.
+    """
+    return _direction_of(solvers.conjugate_gradient(beta=beta, restart_every=restart_every, restart_overlap=restart_overlap, scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_bfgs(*, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to H·g, where H is the BFGS estimate of the inverse Hessian.
+
+    Args:
+        scale_up: As in `bfgs`.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_bfgs()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 6.1.
+    """
+    return _direction_of(solvers.bfgs(scale_up=scale_up, scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_dfp(*, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to H·g, where H is the DFP estimate of the inverse Hessian.
+
+    Args:
+        scale_up: As in `dfp`.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_dfp()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 6.1.
+    """
+    return _direction_of(solvers.dfp(scale_up=scale_up, scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_sr1(*, skip: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to H·g, where H is the SR1 estimate of the inverse Hessian.
+
+    Args:
+        skip: As in `sr1`.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_sr1()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 6.2.
+    """
+    return _direction_of(solvers.sr1(skip=skip, scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_ssbroyden(*, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to H·g, where H is the self-scaled Broyden estimate of the inverse Hessian.
+
+    Args:
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_ssbroyden()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 6.3.
+    """
+    return _direction_of(solvers.ssbroyden(scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_lbfgs(*, memory: int = 10, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to H·g, where H is the limited-memory BFGS estimate of the inverse Hessian.
+
+    Args:
+        memory: The number of steps to remember.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_lbfgs()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 7.2.
+    """
+    return _direction_of(solvers.lbfgs(memory=memory, scale=scale, preconditioner=preconditioner))
+
+
+def scale_by_newton(*, modification: Modification | None = None, equilibrate: bool = True) -> Transformation:
+    """Map g to B⁻¹·g, where B is the modified Hessian of `value_fn`.
+
+    Args:
+        modification: As in `newton`.
+        equilibrate: As in `newton`.
+
+    Example:
+        >>> direction = jaxls.scale_by_newton()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 3.4.
+    """
+    return _direction_of(solvers.newton(modification=modification, equilibrate=equilibrate))
+
+
+def scale_by_newton_cg(*, max_products: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+    """Map g to about H⁻¹·g, from Hessian-vector products of `value_fn`.
+
+    Args:
+        max_products: The most products for one step.
+        scale: The typical sizes of the variables.
+        preconditioner: A map that approximates the inverse Hessian.
+
+    Example:
+        >>> direction = jaxls.scale_by_newton_cg()
+        >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, algorithm 7.1.
+    """
+    return _direction_of(solvers.newton_cg(max_products=max_products, scale=scale, preconditioner=preconditioner))
