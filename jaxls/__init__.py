@@ -1,11 +1,82 @@
 """Minimize smooth functions in JAX: line searches, quasi-Newton, Newton and trust regions."""
 
-from jaxls import initial_steps, modifications, searches, trust_regions
+from jaxls import initial_steps, manifolds, modifications, searches, trust_regions
+from jaxls._check_gradient import GradientCheck, check_gradient
+from jaxls._check_optimality import Optimality, check_optimality
 from jaxls._drivers.monitoring import History, Iterate
 from jaxls._drivers.transform import Solver, SolverState
 from jaxls._line_search import LineSearchResult, line_search
 from jaxls._minimize import minimize
+from jaxls._minimize_batch import minimize_batch
 from jaxls.result import Result
-from jaxls.solvers import *
+from jaxls.solvers import (
+    bfgs,
+    conjugate_gradient,
+    dfp,
+    lbfgs,
+    newton,
+    newton_cg,
+    sr1,
+    ssbroyden,
+    steepest_descent,
+    trust_region,
+)
 from jaxls.status import SearchStatus, Stationarity, Status
-from jaxls.transformations import *
+from jaxls.transformations import (
+    scale_by_bfgs,
+    scale_by_conjugate_gradient,
+    scale_by_dfp,
+    scale_by_lbfgs,
+    scale_by_linesearch,
+    scale_by_newton,
+    scale_by_newton_cg,
+    scale_by_sr1,
+    scale_by_ssbroyden,
+    scale_by_steepest_descent,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GradientCheck",
+    "History",
+    "Iterate",
+    "LineSearchResult",
+    "Optimality",
+    "Result",
+    "SearchStatus",
+    "Solver",
+    "SolverState",
+    "Stationarity",
+    "Status",
+    "bfgs",
+    "check_gradient",
+    "check_optimality",
+    "conjugate_gradient",
+    "dfp",
+    "initial_steps",
+    "lbfgs",
+    "line_search",
+    "manifolds",
+    "minimize",
+    "minimize_batch",
+    "modifications",
+    "newton",
+    "newton_cg",
+    "scale_by_bfgs",
+    "scale_by_conjugate_gradient",
+    "scale_by_dfp",
+    "scale_by_lbfgs",
+    "scale_by_linesearch",
+    "scale_by_newton",
+    "scale_by_newton_cg",
+    "scale_by_sr1",
+    "scale_by_ssbroyden",
+    "scale_by_steepest_descent",
+    "searches",
+    "sr1",
+    "ssbroyden",
+    "steepest_descent",
+    "trust_region",
+    "trust_regions",
+]

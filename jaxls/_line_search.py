@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled, require, require_part
@@ -103,10 +102,12 @@ def line_search(
     objective = build_objective(fun, treedef, leaves, as_args(args), Derivatives(has_aux))
     problem = Problem(objective, build_space(manifold, treedef, leaves), search=search)
     found = call_compiled(_search, problem, leaves, direction, jnp.asarray(step), known)
-    return found._replace(x=treedef.unflatten(found.x), jac=treedef.unflatten(found.jac))  # type: ignore[no-any-return]
+    return found._replace(x=treedef.unflatten(found.x), jac=treedef.unflatten(found.jac))
 
 
-def _search(problem: Problem, x: Vector, direction: Vector, step: Array, known: Any) -> LineSearchResult:
+def _search(
+    problem: Problem, x: Vector, direction: Vector, step: Array, known: Any
+) -> LineSearchResult:
     problem, direction = problem.with_options_as(x), vec.cast_like(direction, x)
     if known is None:
         here = problem.evaluate(x)
@@ -116,7 +117,9 @@ def _search(problem: Problem, x: Vector, direction: Vector, step: Array, known: 
     slope = vec.dot(here.ambient_grad, direction)
     line, step = Line(here.value.astype(slope.dtype), slope, jnp.int32(0)), step.astype(slope.dtype)
     attempt = attempts.idle(problem.search, here)
-    attempt = attempts.launch_search(problem.search, attempt, direction, vec.max_abs(direction), line, step)
+    attempt = attempts.launch_search(
+        problem.search, attempt, direction, vec.max_abs(direction), line, step
+    )
     # No allowance for rounding: the conditions that are reported hold as they are written.
     attempt, _ = attempts.run_search(problem, here, attempt, slope < 0, None, None)
     there = attempt.kept

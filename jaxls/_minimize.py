@@ -12,7 +12,7 @@ from jaxls._core.parts import split
 from jaxls._drivers.inputs import as_args, flatten_start, leaf_path
 from jaxls._drivers.loop import Task
 from jaxls._drivers.monitoring import Iterate
-from jaxls._drivers.progress import progress_bar
+from jaxls._drivers.progress import progress_bar, require_plain_call
 from jaxls._drivers.schedules import Schedule
 from jaxls._drivers.task import build_task, execute, saved_state
 from jaxls._drivers.transform import Solver
@@ -110,7 +110,7 @@ def minimize(
 
 def _run(task: Task) -> Result:
     skeleton, operands = split(task)
-    return _execute(skeleton, _AUTO, operands)  # type: ignore[no-any-return]
+    return _execute(skeleton, _AUTO, operands)
 
 
 def _refuse_if_off_manifold(task: Task, result: Result) -> None:
@@ -126,6 +126,7 @@ def _refuse_if_off_manifold(task: Task, result: Result) -> None:
 
 def _with_progress(task: Task) -> Result:
     """Resuming is exact, so pieces of a few evaluations make up the same solve."""
+    require_plain_call()
     budgets = np.asarray(task.budgets)
     used = np.array([task.resume.nit, task.resume.nfev] if task.resume else [0, 0], np.int64)
     first, limits = used, used + budgets
@@ -134,7 +135,9 @@ def _with_progress(task: Task) -> Result:
             piece = np.minimum(limits - used, [budgets[0], bar.piece]).astype(np.int32)
             result = _run(dataclasses.replace(task, budgets=piece))
             used = np.array([result.nit, result.nfev], np.int64)
-            note = f"steps, f = {float(result.fun):<13.6g} gradient = {float(result.grad_norm):<8.2g}"
+            note = (
+                f"steps, f = {float(result.fun):<13.6g} gradient = {float(result.grad_norm):<8.2g}"
+            )
             bar.show(int(used[0] - first[0]), int(budgets[0]), note)
             if int(result.status) != Status.MAXFEV or used[1] >= limits[1]:
                 return result
@@ -142,4 +145,6 @@ def _with_progress(task: Task) -> Result:
                 return result._replace(status=jnp.int32(Status.INTERRUPTED))
             # The history is already as long as it should be.
             monitor = dataclasses.replace(task.monitor, rows=min(task.monitor.rows, 1))
-            task = dataclasses.replace(task, resume=result.state, warm_direction=None, monitor=monitor)
+            task = dataclasses.replace(
+                task, resume=result.state, warm_direction=None, monitor=monitor
+            )

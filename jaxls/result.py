@@ -98,7 +98,9 @@ class Result(NamedTuple):
     def message(self) -> str:
         """What happened and what to try. For a batch, the problems counted by status."""
         if not _is_concrete(self.status):
-            raise TypeError("`message` needs values. Read it outside jit and vmap, or use `status`.")
+            raise TypeError(
+                "`message` needs values. Read it outside jit and vmap, or use `status`."
+            )
         statuses = np.asarray(self.status)
         if statuses.ndim == 0:
             return self._explain(())
@@ -106,7 +108,9 @@ class Result(NamedTuple):
         for status, number in collections.Counter(statuses.ravel().tolist()).most_common():
             index = tuple(np.argwhere(statuses == status)[0].tolist())
             first = ", ".join(map(str, index))
-            lines.append(f"{Status(status).name}: {number}. Problem {first}: {self._explain(index)}")
+            lines.append(
+                f"{Status(status).name}: {number}. Problem {first}: {self._explain(index)}"
+            )
         return "\n".join(lines)
 
     def _explain(self, index: tuple[int, ...]) -> str:
@@ -135,7 +139,9 @@ class Result(NamedTuple):
         if statuses.ndim > 0:
             counts = collections.Counter(statuses.ravel().tolist()).most_common()
             lines = [f"{Status(status).name}: {number}" for status, number in counts]
-            head = f"Result of {statuses.size} problems, {np.sum(np.asarray(self.success))} successful"
+            head = (
+                f"Result of {statuses.size} problems, {np.sum(np.asarray(self.success))} successful"
+            )
             return "\n  ".join([head, *lines])
         leaves = jax.tree.leaves(self.x)
         with np.printoptions(threshold=8, edgeitems=2, precision=6):
@@ -155,4 +161,6 @@ class _Plain:
 
 
 def _is_concrete(value: Any) -> bool:
-    return isinstance(value, jax.Array | np.ndarray | np.integer) and not isinstance(value, jax.core.Tracer)
+    return isinstance(value, jax.Array | np.ndarray | np.integer) and not isinstance(
+        value, jax.core.Tracer
+    )

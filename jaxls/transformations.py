@@ -54,7 +54,9 @@ def scale_by_linesearch(
     return transformation(Recipe(None, search, rule))
 
 
-def scale_by_steepest_descent(*, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_steepest_descent(
+    *, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to itself, or to M·g with a preconditioner.
 
     Args:
@@ -71,7 +73,14 @@ def scale_by_steepest_descent(*, scale: Any = None, preconditioner: Map | None =
     return _direction_of(solvers.steepest_descent(scale=scale, preconditioner=preconditioner))
 
 
-def scale_by_conjugate_gradient(*, beta: str = "hager_zhang", restart_every: Any = None, restart_overlap: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_conjugate_gradient(
+    *,
+    beta: str = "hager_zhang",
+    restart_every: Any = None,
+    restart_overlap: Any = None,
+    scale: Any = None,
+    preconditioner: Map | None = None,
+) -> Transformation:
     """Map g to g − β·d₋, the negative of the conjugate direction.
 
     Args:
@@ -88,10 +97,20 @@ def scale_by_conjugate_gradient(*, beta: str = "hager_zhang", restart_every: Any
     Reference:
         Nocedal & Wright, Numerical Optimization, section 5.2.
     """
-    return _direction_of(solvers.conjugate_gradient(beta=beta, restart_every=restart_every, restart_overlap=restart_overlap, scale=scale, preconditioner=preconditioner))
+    return _direction_of(
+        solvers.conjugate_gradient(
+            beta=beta,
+            restart_every=restart_every,
+            restart_overlap=restart_overlap,
+            scale=scale,
+            preconditioner=preconditioner,
+        )
+    )
 
 
-def scale_by_bfgs(*, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_bfgs(
+    *, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to H·g, where H is the BFGS estimate of the inverse Hessian.
 
     Args:
@@ -106,10 +125,14 @@ def scale_by_bfgs(*, scale_up: bool = True, scale: Any = None, preconditioner: M
     Reference:
         Nocedal & Wright, Numerical Optimization, section 6.1.
     """
-    return _direction_of(solvers.bfgs(scale_up=scale_up, scale=scale, preconditioner=preconditioner))
+    return _direction_of(
+        solvers.bfgs(scale_up=scale_up, scale=scale, preconditioner=preconditioner)
+    )
 
 
-def scale_by_dfp(*, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_dfp(
+    *, scale_up: bool = True, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to H·g, where H is the DFP estimate of the inverse Hessian.
 
     Args:
@@ -127,7 +150,9 @@ def scale_by_dfp(*, scale_up: bool = True, scale: Any = None, preconditioner: Ma
     return _direction_of(solvers.dfp(scale_up=scale_up, scale=scale, preconditioner=preconditioner))
 
 
-def scale_by_sr1(*, skip: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_sr1(
+    *, skip: Any = None, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to H·g, where H is the SR1 estimate of the inverse Hessian.
 
     Args:
@@ -162,7 +187,9 @@ def scale_by_ssbroyden(*, scale: Any = None, preconditioner: Map | None = None) 
     return _direction_of(solvers.ssbroyden(scale=scale, preconditioner=preconditioner))
 
 
-def scale_by_lbfgs(*, memory: int = 10, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_lbfgs(
+    *, memory: int = 10, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to H·g, where H is the limited-memory BFGS estimate of the inverse Hessian.
 
     Args:
@@ -180,7 +207,9 @@ def scale_by_lbfgs(*, memory: int = 10, scale: Any = None, preconditioner: Map |
     return _direction_of(solvers.lbfgs(memory=memory, scale=scale, preconditioner=preconditioner))
 
 
-def scale_by_newton(*, modification: Modification | None = None, equilibrate: bool = True) -> Transformation:
+def scale_by_newton(
+    *, modification: Modification | None = None, equilibrate: bool = True
+) -> Transformation:
     """Map g to B⁻¹·g, where B is the modified Hessian of `value_fn`.
 
     Args:
@@ -197,7 +226,9 @@ def scale_by_newton(*, modification: Modification | None = None, equilibrate: bo
     return _direction_of(solvers.newton(modification=modification, equilibrate=equilibrate))
 
 
-def scale_by_newton_cg(*, max_products: Any = None, scale: Any = None, preconditioner: Map | None = None) -> Transformation:
+def scale_by_newton_cg(
+    *, max_products: Any = None, scale: Any = None, preconditioner: Map | None = None
+) -> Transformation:
     """Map g to about H⁻¹·g, from Hessian-vector products of `value_fn`.
 
     Args:
@@ -212,4 +243,6 @@ def scale_by_newton_cg(*, max_products: Any = None, scale: Any = None, precondit
     Reference:
         Nocedal & Wright, Numerical Optimization, algorithm 7.1.
     """
-    return _direction_of(solvers.newton_cg(max_products=max_products, scale=scale, preconditioner=preconditioner))
+    return _direction_of(
+        solvers.newton_cg(max_products=max_products, scale=scale, preconditioner=preconditioner)
+    )

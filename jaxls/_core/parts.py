@@ -15,7 +15,14 @@ Class = TypeVar("Class", bound=type)
 @dataclass_transform(frozen_default=True)
 def part(cls: Class) -> Class:
     """Make `cls` a frozen dataclass and a pytree of its fields."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[return-value]
+    names = [field.name for field in dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))]  # type: ignore[var-annotated]
+    # Not `register_dataclass`: its structures compare equal across classes with equally many fields.
+    jax.tree_util.register_pytree_node(
+        cls,
+        lambda node: ([getattr(node, name) for name in names], cls),
+        lambda _, fields: cls(*fields),
+    )
+    return cls
 
 
 def is_array(value: Any) -> bool:

@@ -83,8 +83,11 @@ class Space:
     def transport(self, x: Vector, y: Vector, v: Vector) -> Vector:
         return v if self.is_flat else self._each("transport", x, y, v)
 
-    def project(self, x: Vector) -> Vector:
-        return x if self.is_flat else self._each("project", x)
+    def settle(self, x: Vector, near: Array) -> Vector:
+        """Remove the rounding errors of a point that is `near` the manifold."""
+        if self.is_flat:
+            return x
+        return vec.select(near, self._each("retract", x, vec.zeros_like(x)), x)
 
     def contains(self, x: Vector, tol: float) -> Array:
         inside = [m.contains(leaf, tol) for m, leaf in zip(self.manifolds or (), x, strict=False)]

@@ -79,7 +79,9 @@ class Closure:
     captured: tuple[Any, ...]
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args))
+        outputs = jax.core.eval_jaxpr(
+            self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args)
+        )
         return self.program.out_tree.unflatten(outputs)
 
 

@@ -52,7 +52,11 @@ class Conjugate:
             beta = jnp.maximum(beta, 0.4 * dot(d, old) / dot(d, d))
 
         age = jnp.maximum(state.age, 0) + 1
-        keep = move.taken & jnp.isfinite(beta) & ~(jnp.abs(dot(old, z)) >= self.restart_overlap * dot(g, z))
+        keep = (
+            move.taken
+            & jnp.isfinite(beta)
+            & ~(jnp.abs(dot(old, z)) >= self.restart_overlap * dot(g, z))
+        )
         if self.restart_every is not None:
             keep &= age < self.restart_every
         last = vec.select(keep, last, vec.zeros_like(last))
@@ -60,7 +64,9 @@ class Conjugate:
 
     def propose(self, state: ConjugateState, site: Site) -> tuple[ConjugateState, Proposal]:
         direction = vec.axpy(state.beta, state.direction, vec.neg(site.solve(site.grad)))
-        return ConjugateState(direction, 0 * state.beta, jnp.maximum(state.age, 0)), Proposal(direction)
+        return ConjugateState(direction, 0 * state.beta, jnp.maximum(state.age, 0)), Proposal(
+            direction
+        )
 
     def reset(self, state: ConjugateState) -> ConjugateState:
         return ConjugateState(state.direction, 0 * state.beta, jnp.int32(-1))

@@ -73,7 +73,9 @@ class LimitedMemory:
         z = site.solve(y)
         sy, zy = site.inner(s, y), site.inner(z, y)
         noise = -vec.epsilon(s) * shrink * site.inner(s, move.grad)
-        usable = move.taken & (sy > jnp.maximum(noise, 0)) & jnp.isfinite(sy / zy + zy / sy + 1 / sy)
+        usable = (
+            move.taken & (sy > jnp.maximum(noise, 0)) & jnp.isfinite(sy / zy + zy / sy + 1 / sy)
+        )
 
         if not space.is_flat:
             # The small matrices are kept: the transports are isometries to second order.

@@ -117,7 +117,9 @@ def aim(
     length = length_for(problem.initial_step, site, direction, slope)
     if problem.bends:
         step = guess * problem.direction.radius_unit(state, site)
-        attempt = attempt._replace(search=select(reset, problem.search.start(None, attempt.line, step)[0], attempt.search))
+        attempt = attempt._replace(
+            search=select(reset, problem.search.start(None, attempt.line, step)[0], attempt.search)
+        )
     else:
         guess = vec.ratio(guess, extent, 1.0)
         step = first_step(problem.initial_step, last, slope, length, guess)
@@ -129,7 +131,13 @@ def aim(
 
 
 def escape(
-    problem: Problem, here: Point, site: Site, x_size: Array, state: Any, attempt: Attempt, wanted: Array
+    problem: Problem,
+    here: Point,
+    site: Site,
+    x_size: Array,
+    state: Any,
+    attempt: Attempt,
+    wanted: Array,
 ) -> tuple[Attempt, Array, Work]:
     """If `wanted` and the Hessian has negative curvature, launch a step along it."""
 

@@ -99,7 +99,9 @@ def _judge(
     rounding: Rounding | None,
 ) -> Attempt:
     search, own, probe = problem.search, attempt.mode != SEARCH, attempt.mode == PROBE
-    finite = jnp.isfinite(trial.change + trial.slope) & jnp.isfinite(4 * attempt.step * attempt.extent)
+    finite = jnp.isfinite(trial.change + trial.slope) & jnp.isfinite(
+        4 * attempt.step * attempt.extent
+    )
     trial = select(finite, trial, Trial(trial.step, jnp.inf, jnp.inf))
     rise = trial.slope - start_slope
 
@@ -113,7 +115,9 @@ def _judge(
         drowned &= point.value <= rounding.top
         estimate = trial.step * (start_slope + trial.slope) / 2
         trial = trial._replace(change=jnp.where(drowned, estimate, trial.change))
-        useful &= ~drowned | (real_change < 0) | (rise > 0) | ((attempt.mode == ESCAPE) & (rise < 0))
+        useful &= (
+            ~drowned | (real_change < 0) | (rise > 0) | ((attempt.mode == ESCAPE) & (rise < 0))
+        )
 
     state, verdict = search.judge(attempt.search, line, trial)
     verdict = select(own, _halve(attempt, line, trial), verdict)

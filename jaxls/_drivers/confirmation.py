@@ -72,7 +72,9 @@ def _sizes(problem: Problem, x: Vector, state: Confirmation) -> Vector:
     largest = jnp.where(largest > 0, largest, 1 / share)
 
     def size(now: Array, start: Array, stiffness: Array) -> Array:
-        peer = jnp.where(state.energy > 0, jnp.sqrt(ratio(state.energy, stiffness, jnp.inf)), jnp.inf)
+        peer = jnp.where(
+            state.energy > 0, jnp.sqrt(ratio(state.energy, stiffness, jnp.inf)), jnp.inf
+        )
         return now + share * jnp.maximum(start, jnp.minimum(largest, peer))
 
     return vec.each(size, now, start, state.stiffness)
@@ -92,14 +94,16 @@ def _random_probe(problem: Problem, x: Vector, sizes: Vector, index: Array | int
     return vec.times(vec.each(ratio, sizes, largest), v)
 
 
-def _launch_probe(problem: Problem, here: Point, attempt: Attempt, v: Vector, step: Array | float) -> Attempt:
+def _launch_probe(
+    problem: Problem, here: Point, attempt: Attempt, v: Vector, step: Array | float
+) -> Attempt:
     launched = attempts.launch_along(attempt, attempts.PROBE, problem, here, v)
     return launched._replace(step=step * launched.step)
 
 
 def _spacing(problem: Problem, x: Vector) -> float:
     """Of a difference, relative. Longer than √ε, as weak directions suffer most from rounding."""
-    return problem.epsilon(x) ** 0.4  # type: ignore[no-any-return]
+    return problem.epsilon(x) ** 0.4
 
 
 def begin_if_settled(
@@ -132,7 +136,9 @@ def _measure_stiffness(
         seen = jnp.maximum(response, grad) / size
         return jnp.where(state.index > 0, jnp.maximum(seen, before), seen)
 
-    measured = vec.each(stiffness, magnitudes(response), magnitudes(here.grad), sizes, state.stiffness)
+    measured = vec.each(
+        stiffness, magnitudes(response), magnitudes(here.grad), sizes, state.stiffness
+    )
     energy = vec.max_abs(vec.each(lambda k, x: k * x * x, measured, magnitudes(here.x)))
     zero = jnp.zeros_like(energy)
     return state._replace(
@@ -240,7 +246,9 @@ def absorb_probe(
     margin = 16 * eps * jnp.abs(value)
     lower = in_sides & finite & (change < -margin)
     state = state._replace(
-        higher_sides=jnp.where(in_sides, state.higher_sides + vec.count((index <= 2) & ~(change <= margin)), 0),
+        higher_sides=jnp.where(
+            in_sides, state.higher_sides + vec.count((index <= 2) & ~(change <= margin)), 0
+        ),
         changed=in_sides & (state.changed | ~(jnp.abs(change) <= margin)),
     )
     sides_done = in_sides & (lower | (index >= len(_LONG_MOVES)))
@@ -267,13 +275,17 @@ def absorb_probe(
     # Newton's step may be far too long where the curvature is slight.
     correction = vec.scale(jnp.minimum(ratio(4, distance, 1.0), 1), estimate.step)
     v = select(lower, probe, select(refuted | polish, correction, v))
-    mode = first_of((polish, attempts.POLISH), (refuted | lower, attempts.CORRECT), otherwise=attempts.PROBE)
+    mode = first_of(
+        (polish, attempts.POLISH), (refuted | lower, attempts.CORRECT), otherwise=attempts.PROBE
+    )
     short = (mode == attempts.PROBE) & (stage != _SIDES)
     launched = _launch_probe(problem, here, attempt, v, jnp.where(short, _spacing(problem, x), 1.0))
     launched = launched._replace(mode=mode)
     if not problem.recovers:
         # The method goes on by itself, and is asked again when its steps are shorter still.
-        launched = launched._replace(status=jnp.where(refuted, jnp.int32(SearchStatus.STALLED), launched.status))
+        launched = launched._replace(
+            status=jnp.where(refuted, jnp.int32(SearchStatus.STALLED), launched.status)
+        )
         state = state._replace(trigger=jnp.where(refuted, state.trigger / 8, state.trigger))
 
     state = state._replace(

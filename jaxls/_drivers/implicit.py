@@ -28,7 +28,9 @@ def _hessian(problem: Problem, x: Vector) -> Operator:
     if space.is_flat:
         return product
     probe = space.tangent(x, vec.noise_like(x))
-    size = lax.stop_gradient(vec.ratio(vec.max_abs(space.lower(x, product(probe))), vec.max_abs(probe), 1.0))
+    size = lax.stop_gradient(
+        vec.ratio(vec.max_abs(space.lower(x, product(probe))), vec.max_abs(probe), 1.0)
+    )
 
     def extended(v: Vector) -> Vector:
         along = space.tangent(x, v)
@@ -57,7 +59,9 @@ def _inverse(hessian: Operator, x: Vector) -> tuple[Callable[[Array], Array], Ar
     return solve, jnp.full(n, jnp.sqrt(size))
 
 
-def _is_regular(problem: Problem, x: Vector, solve: Callable[[Array], Array], weights: Array) -> Array:
+def _is_regular(
+    problem: Problem, x: Vector, solve: Callable[[Array], Array], weights: Array
+) -> Array:
     """Whether the weakest curvature is above rounding, and would survive finishing the solve."""
     space = problem.space
     pushed = weights * vec.ravel(space.tangent(x, vec.noise_like(x)))
@@ -73,7 +77,7 @@ def _is_regular(problem: Problem, x: Vector, solve: Callable[[Array], Array], we
 
 def _nan_unless(trusted: Array, v: Array) -> Array:
     """`v`, or NaN. A zero stays zero, so a failed problem that is masked out spoils nothing."""
-    return lax.custom_linear_solve(  # type: ignore[no-any-return]
+    return lax.custom_linear_solve(
         lambda u: u, v, lambda _, b: jnp.where(trusted | (b == 0), b, jnp.nan), symmetric=True
     )
 
@@ -82,7 +86,9 @@ def _partial_tangents(
     skeleton: Skeleton, operands: Any, tangents: Any, function: Callable[[Problem], Any]
 ) -> Any:
     """The derivative of `function(problem)` along the operands that are perturbed."""
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
+    moving = [
+        i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+    ]
 
     def of_moving(*values: Any) -> Any:
         replaced = dict(zip(moving, values, strict=True))
@@ -108,7 +114,9 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
         return jnp.where(jnp.all(b == 0), 0, jnp.where(trusted, solve(b), jnp.nan))
 
     hessian = _hessian(problem, x)
-    shift = _partial_tangents(skeleton, operands, tangents[0], lambda p: p.space.tangent(x, p.objective(x)[1]))
+    shift = _partial_tangents(
+        skeleton, operands, tangents[0], lambda p: p.space.tangent(x, p.objective(x)[1])
+    )
     step = lax.custom_linear_solve(
         lambda v: vec.ravel(hessian(vec.unravel(v, x))), -vec.ravel(shift), guarded, symmetric=True
     )

@@ -63,7 +63,7 @@ def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
                 f"{name}{leaf_path(treedef, index)} is a {type(leaf).__name__}, which cannot be "
                 "optimized. Pass it in `args`, or split it off first, as eqx.partition does."
             )
-    if not any(np.size(leaf) for leaf in leaves):
+    if not any(np.prod(np.shape(leaf)[name == "x0s" :]) for leaf in leaves):
         raise ValueError(f"{name} holds no numbers. Pass at least one value to optimize.")
     return tuple(map(_as_float, leaves)), treedef
 

@@ -38,7 +38,10 @@ def _is_plain(equation: Any) -> bool:
     if equation.primitive.name not in _PLAIN:
         return False
     sizes = [getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars)]
-    if equation.primitive.name == "dot_general" and (sizes[0] * sizes[1] * sizes[2]) ** 0.5 > _MAX_PRODUCT:
+    if (
+        equation.primitive.name == "dot_general"
+        and (sizes[0] * sizes[1] * sizes[2]) ** 0.5 > _MAX_PRODUCT
+    ):
         return False
     return max(sizes, default=0) <= _MAX_ENTRIES
 

@@ -65,7 +65,7 @@ def initial_state(task: Task, x: Vector) -> SolveState:
     problem = task.problem
     value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
     on_manifold = problem.space.contains(x, max(vec.epsilon(x), jnp.finfo(jnp.float32).eps) ** 0.5)
-    x = select(problem.space.is_flat or on_manifold, problem.space.project(x), x)
+    x = problem.space.settle(x, on_manifold)
     ambient = None if problem.space.is_flat else vec.zeros_like(x)
     here = Point(x, value, vec.zeros_like(x), ambient, aux)
     zero, none = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
@@ -78,7 +78,9 @@ def initial_state(task: Task, x: Vector) -> SolveState:
         work=Work(none, none),
         here=here._replace(value=value + jnp.nan),
         grad_norm=zero + jnp.nan,
-        best=None if getattr(problem.search, "monotone", True) else here._replace(value=value + jnp.nan),
+        best=None
+        if getattr(problem.search, "monotone", True)
+        else here._replace(value=value + jnp.nan),
         attempt=attempts.idle(problem.search, here),
         direction=problem.direction.init(x) if task.warm_direction is None else task.warm_direction,
         length=zero,
@@ -158,8 +160,12 @@ def _advance(task: Task, state: SolveState) -> SolveState:
     nit = state.nit + vec.count(stepped)
     size, x_size = problem.space.gradient_size(here.x, here.grad), vec.max_abs(here.x)
     step_size = finished.kept_trial.step * finished.extent
-    first_watch = stopping.initial_watch(here.value, aiming.natural_length(x_size, here.value, size), size)
-    watch = select(starting, first_watch, stopping.watch_step(state.watch, here.value, size, moved, eps))
+    first_watch = stopping.initial_watch(
+        here.value, aiming.natural_length(x_size, here.value, size), size
+    )
+    watch = select(
+        starting, first_watch, stopping.watch_step(state.watch, here.value, size, moved, eps)
+    )
     length = x_size + eps**0.25 * watch.start_length
 
     site = problem.site(here, size, moved=moved | starting, learned=True)
@@ -184,16 +190,26 @@ def _advance(task: Task, state: SolveState) -> SolveState:
     accepted = moved & (finished.status == SearchStatus.ACCEPTED.value)
     rounded = stuck & (failure == Status.PRECISION_EXHAUSTED.value)
     status = stopping.tolerance_met(
-        task.rules, state.tolerances, size, accepted, (old.value, here.value), (step_size, length), rounded
+        task.rules,
+        state.tolerances,
+        size,
+        accepted,
+        (old.value, here.value),
+        (step_size, length),
+        rounded,
     )
     pending = state.confirmation
     if pending is None:
         status = jnp.where(stuck & (status == Status.RUNNING.value), failure, status)
     else:
         # A correction that failed says nothing new about why the method was stuck.
-        inherit = failed & (finished.mode == attempts.CORRECT) & (pending.verdict != Status.RUNNING.value)
+        inherit = (
+            failed & (finished.mode == attempts.CORRECT) & (pending.verdict != Status.RUNNING.value)
+        )
         failure = jnp.where(inherit, pending.verdict, failure)
-        hopeless = stuck & ((failure == Status.UNBOUNDED.value) | (finished.status == SearchStatus.NONFINITE.value))
+        hopeless = stuck & (
+            (failure == Status.UNBOUNDED.value) | (finished.status == SearchStatus.NONFINITE.value)
+        )
         status = first_of(
             (polished | (starting & (size == 0)), Status.CONVERGED),
             (hopeless, failure),
@@ -204,7 +220,9 @@ def _advance(task: Task, state: SolveState) -> SolveState:
     sure = problem.second_order and not problem.bends
     next_size = jnp.where(aimed.fresh | problem.bends, 0, attempt.step * attempt.extent)
     looks_back = ~(sure & ~aimed.fresh)
-    short = (next_size <= eps**0.5 * length) & (~looks_back | (moved & (step_size <= eps**0.5 * length)))
+    short = (next_size <= eps**0.5 * length) & (
+        ~looks_back | (moved & (step_size <= eps**0.5 * length))
+    )
     running = status == Status.RUNNING.value
     finite = jnp.isfinite(size + x_size) & jnp.isfinite(here.value)
 
@@ -212,7 +230,9 @@ def _advance(task: Task, state: SolveState) -> SolveState:
     if problem.second_order:
         tried = failed & (finished.mode == attempts.ESCAPE)
         wanted = (~running | stuck | short) & ~tried & ~polished & finite
-        attempt, escaping, more = aiming.escape(problem, here, site, x_size, aimed.direction_state, attempt, wanted)
+        attempt, escaping, more = aiming.escape(
+            problem, here, site, x_size, aimed.direction_state, attempt, wanted
+        )
         work = work.plus(more)
         instead = Status.RUNNING if problem.recovers else Status.SADDLE
         escaping &= problem.recovers | ~running | stuck
@@ -224,7 +244,9 @@ def _advance(task: Task, state: SolveState) -> SolveState:
         def begin() -> tuple[Attempt, Confirmation]:
             back = vec.scale(vec.count(looks_back), move.step)
             ahead = vec.scale(jnp.where(next_size > 0, attempt.step, 0), attempt.direction)
-            begun = confirmation.begin_if_settled(problem, here, *unchanged, (back, ahead), stuck, failure)
+            begun = confirmation.begin_if_settled(
+                problem, here, *unchanged, (back, ahead), stuck, failure
+            )
             return vec.cast_like(begun, unchanged)
 
         attempt, pending = lax.cond(running & ~escaping & (stuck | short), begin, lambda: unchanged)
@@ -234,7 +256,11 @@ def _advance(task: Task, state: SolveState) -> SolveState:
         (moved & stopping.unbounded(watch, finished, x_size, eps), Status.UNBOUNDED),
         otherwise=status,
     )
-    best = state.best if state.best is None else select(starting | (here.value <= state.best.value), here, state.best)
+    best = (
+        state.best
+        if state.best is None
+        else select(starting | (here.value <= state.best.value), here, state.best)
+    )
     advanced = state._replace(
         status=status,
         nit=nit,
@@ -267,7 +293,7 @@ def run(task: Task, state: SolveState, limits: Array) -> SolveState:
 
     def tick(state: SolveState) -> SolveState:
         state = _trial(problem, state)
-        return lax.cond(search_ended(state), lambda s: _advance(task, s), lambda s: s, state)  # type: ignore[no-any-return]
+        return lax.cond(search_ended(state), lambda s: _advance(task, s), lambda s: s, state)
 
     def whole_search(state: SolveState) -> SolveState:
         state = lax.while_loop(

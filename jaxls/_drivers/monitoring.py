@@ -94,4 +94,4 @@ def record(history: History | None, row: History, index: Array, wanted: Array) -
         new = jnp.where(wanted & (index < len(rows)), new.astype(rows.dtype), old)
         return lax.dynamic_update_index_in_dim(rows, new, index, 0)
 
-    return jax.tree.map(write, history, row._replace(x=None) if history.x is None else row)  # type: ignore[no-any-return]
+    return jax.tree.map(write, history, row._replace(x=None) if history.x is None else row)

@@ -48,10 +48,10 @@ class Objective:
 
     @property
     def shapes(self) -> tuple[Any, Any, Any]:
-        return self.first_order.program.out_shapes  # type: ignore[no-any-return]
+        return self.first_order.program.out_shapes
 
     def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
-        return self.first_order(x, self.args)  # type: ignore[no-any-return]
+        return self.first_order(x, self.args)
 
     def linearize(self, x: Vector) -> Operator:
         if (product := self.hessian_product) is not None:
@@ -59,7 +59,7 @@ class Objective:
         if self.dense_hessian is not None:
             matrix = self.hessian(x)
             return lambda v: vec.unravel(vec.matmul(matrix, vec.ravel(v)), x)
-        return jax.linearize(lambda x: self(x)[1], x)[1]  # type: ignore[no-any-return]
+        return jax.linearize(lambda x: self(x)[1], x)[1]
 
     def hessian(self, x: Vector) -> Array:
         if self.dense_hessian is not None:
@@ -91,7 +91,11 @@ def _checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
 
 
 def _like_x(name: str, tree: Any, x: Vector) -> Vector:
-    leaves = [jnp.asarray(tree)] if len(x) == 1 and isinstance(tree, list) and len(tree) > 1 else jax.tree.leaves(tree)
+    leaves = (
+        [jnp.asarray(tree)]
+        if len(x) == 1 and isinstance(tree, list) and len(tree) > 1
+        else jax.tree.leaves(tree)
+    )
     got, wanted = [jnp.shape(leaf) for leaf in leaves], [leaf.shape for leaf in x]
     if got != wanted:
         raise ValueError(f"`{name}` returned shapes {got}. Return those of x0: {wanted}.")
@@ -197,14 +201,25 @@ def build_objective(
     if not callable(fun):
         raise TypeError(f"The objective is a {type(fun).__name__}. Pass a function fun(x, *args).")
     require_choice("autodiff", how.autodiff, ("reverse", "forward"))
-    for name, given in (("jac", how.jac is not True and how.jac), ("hess", how.hess), ("hessp", how.hessp)):
+    for name, given in (
+        ("jac", how.jac is not True and how.jac),
+        ("hess", how.hess),
+        ("hessp", how.hessp),
+    ):
         if given and not callable(given):
             raise TypeError(f"Got {name}={given!r}. Pass a function, or leave it to autodiff.")
     known = _traces_of(fun) if reuse else {}
-    context = treedef, _signature(x), tuple(map(hashable, how)), jax.dtypes.canonicalize_dtype(np.float64)
+    context = (
+        treedef,
+        _signature(x),
+        tuple(map(hashable, how)),
+        jax.dtypes.canonicalize_dtype(np.float64),
+    )
 
     def attempt(numbers: tuple[type, ...]) -> Objective:
-        skeleton, operands = split(args, lambda a: is_array(a) or isinstance(a, (Batched, *numbers)))
+        skeleton, operands = split(
+            args, lambda a: is_array(a) or isinstance(a, (Batched, *numbers))
+        )
         key = context, skeleton, _signature(operands)
         if key not in known:
             if len(known) >= _MAX_TRACES:

@@ -38,7 +38,7 @@ class Preconditioner:
 
     def __call__(self, v: Vector) -> Vector:
         if self.function is not None:
-            return self.function(v)  # type: ignore[no-any-return]
+            return self.function(v)
         scales = vec.each(lambda s, leaf: jnp.broadcast_to(s, leaf.shape), self.scales or (), v)
         return vec.times(scales, vec.times(scales, v))
 
@@ -66,7 +66,9 @@ def build_preconditioner(
     except (ValueError, TypeError):
         fits = False
     if not fits:
-        raise ValueError("`scale` does not fit x0. Pass one number, or a tree with the shapes of x0.")
+        raise ValueError(
+            "`scale` does not fit x0. Pass one number, or a tree with the shapes of x0."
+        )
     return Preconditioner(tuple(scales), None)
 
 

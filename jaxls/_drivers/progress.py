@@ -30,10 +30,13 @@ class Progress:
         self._last = now
 
 
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Progress]:
+def require_plain_call() -> None:
     if not is_top_level():
         raise ValueError("progress=True needs a plain call. Under jit or vmap, use `callback`.")
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Progress]:
     progress = Progress()
 
     def interrupt(*_: object) -> None:

@@ -37,7 +37,9 @@ def _one_by_one(function: Callable[..., Any], batched: Sequence[bool]) -> Callab
     def mapped(*operands: Any) -> Any:
         def one(rows: list[Any]) -> Any:
             remaining = iter(rows)
-            return function(*(next(remaining) if b else a for a, b in zip(operands, batched, strict=True)))
+            return function(
+                *(next(remaining) if b else a for a, b in zip(operands, batched, strict=True))
+            )
 
         return lax.map(one, [a for a, b in zip(operands, batched, strict=True) if b])
 
@@ -64,7 +66,9 @@ def _in_lanes(
         opened, done, reports = jax.vmap(advance)(index, is_new, opened)
         done &= index < size
         target = jnp.where(done, index, size)
-        results = jax.tree.map(lambda all_, new: all_.at[target].set(new, mode="drop"), results, reports)
+        results = jax.tree.map(
+            lambda all_, new: all_.at[target].set(new, mode="drop"), results, reports
+        )
         rank = jnp.cumsum(vec.count(done), dtype=jnp.int32)
         return jnp.where(done, issued + rank - 1, index), done, opened, results, issued + rank[-1]
 
@@ -83,7 +87,9 @@ def _is_explicitly_sharded(operands: Sequence[Any]) -> bool:
     return any(axis is not None for a in operands for axis in jax.typeof(a).sharding.spec)
 
 
-def _choose(program: Closure, one_kernel: bool, operands: Sequence[Any], batched: Sequence[bool]) -> str:
+def _choose(
+    program: Closure, one_kernel: bool, operands: Sequence[Any], batched: Sequence[bool]
+) -> str:
     if _is_explicitly_sharded(operands):
         return "vmap"
     if not kernel.on_cpu():

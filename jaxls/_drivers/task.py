@@ -86,8 +86,16 @@ def _checked(name: str, value: Any, least: int, default: Any) -> Any:
     if value is None:
         return default
     if not (isinstance(value, int | float) and value >= least):
-        require(lambda v: v.ndim == 0 and v >= least, f"one number, {least} or more", **{name: value})
-    return value if isinstance(value, jax.Array) else min(value, solve.NO_LIMIT) if name.startswith("max") else value
+        require(
+            lambda v: v.ndim == 0 and v >= least, f"one number, {least} or more", **{name: value}
+        )
+    return (
+        value
+        if isinstance(value, jax.Array)
+        else min(value, solve.NO_LIMIT)
+        if name.startswith("max")
+        else value
+    )
 
 
 def saved_state(name: str, saved: Any) -> SolveState | None:
@@ -99,12 +107,16 @@ def saved_state(name: str, saved: Any) -> SolveState | None:
             f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
             "has one only with keep_state=True."
         )
-    if not isinstance(state.version, jax.core.Tracer) and np.any(np.asarray(state.version) != FORMAT_VERSION):
+    if not isinstance(state.version, jax.core.Tracer) and np.any(
+        np.asarray(state.version) != FORMAT_VERSION
+    ):
         raise ValueError(f"This jaxls reads saved states of format {FORMAT_VERSION}. Upgrade it.")
     return state
 
 
-def _trace_stop(stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any) -> Closure:
+def _trace_stop(
+    stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
+) -> Closure:
     value, grad, aux = objective.shapes
     real, whole = (jax.ShapeDtypeStruct((), t) for t in (vec.scalar_dtype(x), jnp.int32))
 
@@ -120,7 +132,9 @@ def _trace_stop(stop: Callable[[Iterate], Any], objective: Objective, treedef: A
 
 def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
     if not isinstance(history, bool):
-        require(lambda n: n.dtype.kind == "i" and n >= 1, "True or a number of steps", history=history)
+        require(
+            lambda n: n.dtype.kind == "i" and n >= 1, "True or a number of steps", history=history
+        )
         return int(history) + 1
     if not (history or keep_iterates):
         return 0
@@ -156,13 +170,20 @@ def build_task(
     keep_state: bool = True,
 ) -> Task:
     if resume is not None and warm_start is not None:
-        raise ValueError("Give `resume` for the same problem or `warm_start` for a new one, not both.")
+        raise ValueError(
+            "Give `resume` for the same problem or `warm_start` for a new one, not both."
+        )
     tolerances = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
     limits = [_checked(name, value, 0, -1.0) for name, value in tolerances.items()]
-    budgets = [_checked("maxiter", maxiter, 0, DEFAULT_MAXITER), _checked("maxfev", maxfev, 1, solve.NO_LIMIT)]
+    budgets = [
+        _checked("maxiter", maxiter, 0, DEFAULT_MAXITER),
+        _checked("maxfev", maxfev, 1, solve.NO_LIMIT),
+    ]
     # The cheap refusals come before the objective is traced.
     problem = _recipe(method, x, manifold).problem(None, treedef, x, manifold)
-    objective = build_objective(fun, treedef, x, args, Derivatives(has_aux, jac, hess, hessp, autodiff))
+    objective = build_objective(
+        fun, treedef, x, args, Derivatives(has_aux, jac, hess, hessp, autodiff)
+    )
     test = None if stop is None else _trace_stop(stop, objective, treedef, x)
     return Task(
         problem=dataclasses.replace(problem, objective=objective),
@@ -171,7 +192,9 @@ def build_task(
         rules=Rules(*(value is not None for value in tolerances.values())),
         tolerances=_stack(limits, jax.dtypes.canonicalize_dtype(np.float64)),
         budgets=_stack(budgets, np.int32),
-        monitor=Monitor(_history_rows(history, keep_iterates, maxiter), keep_iterates, test, callback),
+        monitor=Monitor(
+            _history_rows(history, keep_iterates, maxiter), keep_iterates, test, callback
+        ),
         resume=resume,
         warm_direction=None if warm_start is None else warm_start.direction,
         keep_state=keep_state,

@@ -13,7 +13,7 @@ from jaxls._core import vectors as vec
 from jaxls._core.parts import ByIdentity, call_compiled, options_as, part, split
 from jaxls._core.site import Move, Site
 from jaxls._core.space import Space
-from jaxls._core.vectors import Vector, first_of, select
+from jaxls._core.vectors import Vector, select
 from jaxls._drivers import aiming
 from jaxls._drivers import attempt as attempts
 from jaxls._drivers.attempt import Attempt, Rounding
@@ -86,7 +86,9 @@ class Recipe:
         if self.direction is not None:
             check_direction(self.direction, x, not space.is_flat)
         preconditioner = build_preconditioner(self.scale, self.preconditioner, treedef, x)
-        return Problem(objective, space, self.direction, self.search, self.initial_step, preconditioner)
+        return Problem(
+            objective, space, self.direction, self.search, self.initial_step, preconditioner
+        )
 
 
 class _OfRecipe:
@@ -125,7 +127,7 @@ class _Init(_OfRecipe):
             _carried(recipe.search, search), aiming.no_last_step(x),
         )  # fmt: skip
         # No two leaves share a buffer, so that the state can be donated.
-        return jax.tree.map(jnp.copy, state)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.copy, state)
 
 
 class _Update(_OfRecipe):
@@ -185,7 +187,7 @@ def transformation(recipe: Recipe) -> optax.GradientTransformationExtraArgs:
 
 
 def recipe_of(method: Any) -> Recipe:
-    return method.update.recipe  # type: ignore[no-any-return]
+    return method.update.recipe
 
 
 def _carried(search: Any, state: Any) -> Any:
@@ -217,7 +219,9 @@ def _direct(
     )  # fmt: skip
     step, finite = vec.sub(x, state.last_params), jnp.isfinite(size)
     taken = (state.iteration > 0) & finite & (vec.max_abs(step) > 0)
-    move = Move(taken, x, step, state.last_updates, jnp.maximum(size, vec.max_abs(state.last_updates)))
+    move = Move(
+        taken, x, step, state.last_updates, jnp.maximum(size, vec.max_abs(state.last_updates))
+    )
     memory, proposal = direction.propose(direction.learn(state.direction, move, site), site)
 
     unit = vec.scale(vec.ratio(1, size), given)
@@ -241,7 +245,12 @@ class _Round(NamedTuple):
 
 
 def _search_with_recovery(
-    problem: Problem, state: SolverState, here: Point, given: Vector, start: _Round, rounding: Rounding
+    problem: Problem,
+    state: SolverState,
+    here: Point,
+    given: Vector,
+    start: _Round,
+    rounding: Rounding,
 ) -> _Round:
     """Search along the direction, and if that fails once more after a reset."""
     x_size, eps = vec.max_abs(here.x), problem.epsilon(here.x)
@@ -250,18 +259,30 @@ def _search_with_recovery(
         retry = before.number > 0
         site = problem.site(here._replace(grad=problem.space.gradient(here.x, given)), moved=~retry)
         aimed = aiming.aim(
-            problem, here, site, x_size, before.direction, before.attempt, state.last, state.iteration, retry
+            problem,
+            here,
+            site,
+            x_size,
+            before.direction,
+            before.attempt,
+            state.last,
+            state.iteration,
+            retry,
         )
         attempt, descends, looked = aimed.attempt, aimed.descends, before.looked
         if problem.second_order and problem.recovers:
             reach = state.last.step if problem.bends else attempt.step * attempt.extent
             wanted = ~looked & (retry | ~descends | ((reach > 0) & (reach <= eps**0.5 * x_size)))
-            attempt, found, _ = aiming.escape(problem, here, site, x_size, aimed.direction_state, attempt, wanted)
+            attempt, found, _ = aiming.escape(
+                problem, here, site, x_size, aimed.direction_state, attempt, wanted
+            )
             descends, looked = descends | found, looked | wanted
         model = aimed.direction_state if problem.bends else None
         attempt, model = attempts.run_search(problem, here, attempt, descends, model, rounding)
         memory = model if problem.bends else aimed.direction_state
-        after = _Round(attempt, memory, aimed.length, before.trials + attempt.trials, looked, before.number + 1)
+        after = _Round(
+            attempt, memory, aimed.length, before.trials + attempt.trials, looked, before.number + 1
+        )
         return vec.cast_like(after, before)
 
     rounds = 2 if problem.recovers else 1
@@ -288,15 +309,23 @@ def _step(
     if problem.direction is None:
         slope, descends = aiming.slope_along(here, given)
         length = aiming.length_for(problem.initial_step, problem.site(here), given, slope)
-        step = aiming.first_step(problem.initial_step, state.last, slope, length, jnp.ones_like(slope))
+        step = aiming.first_step(
+            problem.initial_step, state.last, slope, length, jnp.ones_like(slope)
+        )
         line = Line(value.astype(slope.dtype), slope, state.iteration)
-        attempt = attempts.launch_search(problem.search, attempt, given, vec.max_abs(given), line, step)
+        attempt = attempts.launch_search(
+            problem.search, attempt, given, vec.max_abs(given), line, step
+        )
         attempt, _ = attempts.run_search(problem, here, attempt, descends, None, rounding)
         memory, trials = None, attempt.trials
     else:
         none = jnp.int32(0)
-        start = _Round(attempt, state.direction, jnp.zeros_like(size), none, jnp.asarray(False), none)
-        attempt, memory, length, trials, _, _ = _search_with_recovery(problem, state, here, given, start, rounding)
+        start = _Round(
+            attempt, state.direction, jnp.zeros_like(size), none, jnp.asarray(False), none
+        )
+        attempt, memory, length, trials, _, _ = _search_with_recovery(
+            problem, state, here, given, start, rounding
+        )
 
     there, step, found = attempt.kept, attempt.kept_trial.step, attempt.found
     new_size = space.gradient_size(there.x, there.grad)

@@ -37,7 +37,9 @@ class ModifiedIndefinite(Factored):
             first, second = (index == p).astype(rest.dtype), (index == q).astype(rest.dtype)
             axes = cosine * first - sine * second, sine * first + cosine * second
             for axis, used in zip(axes, (True, ~single), strict=True):
-                column = jnp.where(remaining & used, axis[p] * rest[p] + jnp.where(single, 0, axis[q]) * rest[q], 0)
+                column = jnp.where(
+                    remaining & used, axis[p] * rest[p] + jnp.where(single, 0, axis[q]) * rest[q], 0
+                )
                 pivot = jnp.sum(axis * column)
                 factor = jnp.where(pivot == 0, axis, ratio(column, pivot))
                 square = jnp.where(used, jnp.outer(factor, factor), 0)

@@ -7,8 +7,8 @@ from jaxls.searches._fixed import fixed
 from jaxls.searches._hager_zhang import hager_zhang
 from jaxls.searches._more_thuente import more_thuente
 from jaxls.searches._nonmonotone import nonmonotone
-from jaxls.searches._strong_wolfe import strong_wolfe
 from jaxls.searches._protocol import Line, Search, Trial, Verdict
+from jaxls.searches._strong_wolfe import strong_wolfe
 
 __all__ = [
     "Line",

@@ -48,7 +48,9 @@ def _dense_bend(subproblem: str, matrix: Array, weights: Array, site: Site, radi
     grad = vec.ravel(site.grad)
     if site.precondition:
         axes = linalg.cholesky(vec.as_matrix(site.precondition, site.x))[0]
-        scaled = solvers[subproblem](matmul(axes.T, matmul(matrix, axes)), matmul(grad, axes), radius)
+        scaled = solvers[subproblem](
+            matmul(axes.T, matmul(matrix, axes)), matmul(grad, axes), radius
+        )
         step = matmul(axes, scaled)
     else:
         scaled = solvers[subproblem](linalg.rescale(matrix, weights), grad / weights, radius)
@@ -123,7 +125,9 @@ class SecantModel(_Model):
         matrix = jnp.zeros((vec.dimension(x),) * 2, vec.scalar_dtype(x))
         return SecantModelState(matrix, jnp.asarray(True))
 
-    def observe(self, state: SecantModelState, step: Vector, grad_change: Vector) -> SecantModelState:
+    def observe(
+        self, state: SecantModelState, step: Vector, grad_change: Vector
+    ) -> SecantModelState:
         s, y = vec.ravel(step), vec.ravel(grad_change)
         size = vec.ratio(vec.max_abs(grad_change), vec.max_abs(step))
         matrix = jnp.where(state.fresh, size * jnp.eye(len(s), dtype=s.dtype), state.matrix)

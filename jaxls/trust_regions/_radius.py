@@ -28,7 +28,9 @@ class RatioTest:
     def start(self, last: RadiusState | None, line: Line, step: Array) -> tuple[RadiusState, Array]:
         if last is None:
             return RadiusState(jnp.zeros_like(step)), step
-        radius = jnp.where(last.radius > 0, last.radius, step if self.radius is None else self.radius)
+        radius = jnp.where(
+            last.radius > 0, last.radius, step if self.radius is None else self.radius
+        )
         radius = jnp.minimum(radius, self.max_step)
         return RadiusState(radius), radius
 

@@ -35,7 +35,9 @@ def model_change(hessian: Array, grad: Array, step: Array) -> Array:
 def _to_boundary(start: Array, direction: Array) -> Array:
     """start + t·direction on the unit sphere, with t ≥ 0."""
     cross, room = jnp.sum(start * direction), jnp.maximum(1 - jnp.sum(start**2), 0)
-    return start + ratio(room, cross + jnp.sqrt(cross**2 + jnp.sum(direction**2) * room)) * direction
+    return (
+        start + ratio(room, cross + jnp.sqrt(cross**2 + jnp.sum(direction**2) * room)) * direction
+    )
 
 
 def _cauchy(hessian: Array, grad: Array) -> Array:
@@ -131,7 +133,9 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
         step = _secular(solve, jnp.maximum(jnp.max(jnp.abs(g) - gaps), eps), tolerance)
         # The hard case: g has nothing along the lowest eigenvector, which fills the radius.
         downhill = identity[lowest] * jnp.where(g[lowest] > 0, -1, 1).astype(g.dtype)
-        return matmul(basis, jnp.where(values[lowest] < -8 * eps, _to_boundary(step, downhill), step))
+        return matmul(
+            basis, jnp.where(values[lowest] < -8 * eps, _to_boundary(step, downhill), step)
+        )
 
     step = lax.cond(linalg.cholesky(hessian)[1], by_cholesky, by_eigenvalues)
     return radius * _at_least_cauchy(hessian, grad, step)
