@@ -18,16 +18,23 @@ class DenseState(NamedTuple):
 
 
 def _first_estimate(site: Site) -> Array:
-    """The preconditioner, or else diag(x²) if the gradient says that x gives the units."""
+    """The preconditioner, or else a diagonal matrix from what x says about the variables' units.
+
+    If x·g is more even than g, the sizes of x are the units, and the diagonal is x². A positive x
+    of moderate spread is weaker evidence, and gives x. Any other start may be random, and gives 1.
+    """
     if site.precondition:
         return vec.as_matrix(site.precondition, site.x)
-    x, g = jnp.abs(vec.ravel(site.x)), jnp.abs(vec.ravel(site.grad))
+    x, g = vec.ravel(site.x), jnp.abs(vec.ravel(site.grad))
+    identity = jnp.eye(len(x), dtype=x.dtype)
     if site.textbook:
-        return jnp.eye(len(x), dtype=x.dtype)
-    x, g = x / linalg.magnitude(x), g / linalg.magnitude(g)
-    spread, relative_spread = 1 / jnp.min(g), jnp.max(x * g) / jnp.min(x * g)
-    informative = (jnp.min(x) < 0.1) & (relative_spread < spread)
-    return jnp.diag(jnp.where(informative, x**2, 1))
+        return identity
+    sizes = jnp.abs(x) / linalg.magnitude(x)
+    evens_out = jnp.max(sizes * g) / jnp.min(sizes * g) < jnp.max(g) / jnp.min(g)
+    uneven = jnp.min(sizes) < 0.1
+    positive = jnp.min(x) > 1e-3 * jnp.max(x)
+    diagonal = vec.first_of((evens_out, sizes**2), (positive, sizes), otherwise=1.0)
+    return identity * jnp.where(uneven, diagonal, 1)[None, :]
 
 
 class _Dense:

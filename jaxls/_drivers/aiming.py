@@ -15,6 +15,9 @@ from jaxls.initial_steps import BarzilaiBorwein, LastStep
 from jaxls.searches import Line
 
 
+_CAUTION = 0.1  # a first step as long as x would flip signs, and leap to another basin
+
+
 class Aim(NamedTuple):
     attempt: Attempt
     direction_state: Any
@@ -122,9 +125,9 @@ def aim(
         )
     else:
         guess = vec.ratio(guess, extent, 1.0)
-        step = first_step(problem.initial_step, last, slope, length, guess)
+        step = first_step(problem.initial_step, last, slope, length, _CAUTION * guess)
         step = jnp.where(proposal.doubtful, jnp.minimum(step, guess), step)
-        step = jnp.where(fresh, guess, step)
+        step = jnp.where(fresh, _CAUTION * guess, step)
     line = Line(here.value.astype(slope.dtype), slope, iteration)
     attempt = attempts.launch_search(problem.search, attempt, direction, extent, line, step)
     return Aim(attempt, state, length, descends, fresh, proposal.work)

@@ -252,8 +252,11 @@ def absorb_probe(
         changed=in_sides & (state.changed | ~(jnp.abs(change) <= margin)),
     )
     sides_done = in_sides & (lower | (index >= len(_LONG_MOVES)))
-    numb_slope = vec.max_abs(vec.each(lambda g, numb: jnp.where(numb, g, 0), here.grad, numb))
-    unused = ~state.changed & (numb_slope == 0)
+    touched = vec.each(
+        lambda numb, g, x, start: vec.count(numb & ((g != 0) | (x != start))),
+        numb, here.grad, x, state.start
+    )
+    unused = ~state.changed & (_total(touched) == 0)
     plateau = lower | ~((state.higher_sides == 2) | unused | ((value == 0) & ~creeping))
     verdict = first_of((~in_sides, verdict), (plateau, Status.PLATEAU), otherwise=state.verdict)
 
