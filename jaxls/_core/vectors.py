@@ -165,6 +165,20 @@ def select(condition: Any, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`update(state)` if the condition holds, as a loop that runs once at most.
+
+    Unlike `lax.cond`, it copies no array, and under `vmap` it is skipped when no problem needs it.
+    """
+    once = lambda carry: (jnp.asarray(False), cast_like(update(carry[1]), carry[1]))
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+def shared(tree: Tree) -> Tree:
+    """Compute this once. XLA would otherwise repeat the work in every expression that reads it."""
+    return lax.optimization_barrier(tree)
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """`tree` with the dtypes of `like` and no weak types, as a loop carry needs."""
     return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), tree, like)

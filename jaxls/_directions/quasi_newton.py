@@ -37,56 +37,60 @@ def _first_estimate(site: Site) -> Array:
     return identity * jnp.where(uneven, diagonal, 1)[None, :]
 
 
+class _Pair(NamedTuple):
+    """A step s and the change y in the gradient, seen through the estimate H."""
+
+    s: Array
+    y: Array
+    image: Array  # H·y
+    sy: Array
+    yhy: Array
+
+
 class _Dense:
-    """What the dense updates share. `update` maps (H, s, y, old gradient) to the next H."""
+    """What the dense updates share."""
 
     dense: ClassVar[bool] = True
-    needs_curvature: ClassVar[bool] = True
-
-    def update(self, inverse: Array, s: Array, y: Array, grad: Array) -> Array:
-        raise NotImplementedError
 
     def init(self, x: Vector) -> DenseState:
         return DenseState(jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)), jnp.asarray(True))
 
-    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
-        # Scaling s and y alike changes no update, and keeps their products in range.
-        shrink = vec.ratio(1, move.size)
-        s, grad = vec.ravel(move.step) * shrink, vec.ravel(move.grad) * shrink
-        y = vec.ravel(vec.sub(site.grad, move.grad)) * shrink
-        curvature = jnp.sum(s * y)
-        convex = curvature > vec.epsilon(site.x) * jnp.sum(jnp.abs(s * y))
-        first_scale = curvature / jnp.sum(y * matmul(state.inverse, y))
-        updated = self.update(jnp.where(state.fresh, first_scale, 1) * state.inverse, s, y, grad)
-        usable = convex if self.needs_curvature else convex | ~state.fresh
-        usable &= move.taken & jnp.all(jnp.isfinite(updated))
-        fresh = state.fresh & ~usable
-        inverse = jnp.where(usable, updated, state.inverse)
-        return DenseState(jnp.where(fresh, _first_estimate(site), inverse), fresh)
-
     def propose(self, state: DenseState, site: Site) -> tuple[DenseState, Proposal]:
-        if not site.learned:
-            first = _first_estimate(site)
-            state = DenseState(jnp.where(state.fresh, first, state.inverse), state.fresh)
-        direction = -matmul(state.inverse, vec.ravel(site.grad))
-        return state, Proposal(vec.unravel(direction, site.x), fresh=state.fresh)
+        inverse = vec.when(state.fresh, lambda _: _first_estimate(site), state.inverse)
+        direction = vec.unravel(-matmul(inverse, vec.ravel(site.grad)), site.x)
+        return DenseState(inverse, state.fresh), Proposal(direction, fresh=state.fresh)
 
     def reset(self, state: DenseState) -> DenseState:
         identity = jnp.eye(len(state.inverse), dtype=state.inverse.dtype)
         return DenseState(identity, jnp.asarray(True))
 
     def inverse_hessian(self, state: DenseState) -> Array:
-        return state.inverse
+        return linalg.symmetrize(state.inverse)
 
 
-def _broyden(inverse: Array, s: Array, y: Array, mix: Any, growth: Any) -> Array:
-    """Broyden's family applied to growth·H. A `mix` of 1 is BFGS, and 0 is DFP."""
+def _pair(inverse: Array, move: Move, site: Site) -> _Pair:
+    # Scaling s and y alike changes no update, and keeps their products in range.
+    shrink = 1 / move.size
+    s, y = vec.ravel(move.step) * shrink, vec.ravel(vec.sub(site.grad, move.grad)) * shrink
     image = matmul(inverse, y)
-    sy, yhy = jnp.sum(s * y), jnp.sum(y * image)
-    s_unit, image_unit = s / sy, image / yhy
-    gap = s_unit - image_unit
-    kept = inverse + yhy * (mix * jnp.outer(gap, gap) - jnp.outer(image_unit, image_unit))
-    return growth * kept + sy * jnp.outer(s_unit, s_unit)
+    return _Pair(s, y, image, *vec.shared((jnp.sum(s * y), jnp.sum(y * image))))
+
+
+def _broyden(state: DenseState, taken: Array, pair: _Pair, mix: Any, growth: Array) -> DenseState:
+    """Broyden's family applied to growth·H, unless s·y ≤ 0. A `mix` of 1 is BFGS, and 0 is DFP.
+
+    H₊ = growth·(H − Hy·Hyᵀ/y·Hy + mix·y·Hy·v·vᵀ) + s·sᵀ/s·y, with v = s/s·y − Hy/y·Hy.
+    """
+    s, _, image, sy, yhy = pair
+    over_sy, over_yhy = 1 / sy, 1 / yhy
+    cross = growth * mix * over_sy
+    weights = over_sy + cross * (yhy * over_sy), cross, growth * (mix - 1) * over_yhy
+    usable = taken & (sy > 0) & (yhy > 0) & jnp.isfinite(sum(weights) + sy)
+    usable, (on_s, cross, on_image) = vec.shared((usable, weights))
+    factors = s, on_s * s - cross * image, image, on_image * image - cross * s
+    s, with_s, image, with_image = vec.shared([jnp.where(usable, v, 0) for v in factors])
+    kept = jnp.where(usable, growth, 1) * state.inverse
+    return DenseState(kept + jnp.outer(s, with_s) + jnp.outer(image, with_image), state.fresh & ~usable)
 
 
 @part
@@ -94,37 +98,45 @@ class Broyden(_Dense):
     mix: Any
     scale_up: bool
 
-    def update(self, inverse: Array, s: Array, y: Array, grad: Array) -> Array:
+    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
+        pair = _pair(state.inverse, move, site)
+        shortfall = pair.sy / pair.yhy
         # The family corrects an estimate that is too large quickly, and one too small slowly.
-        shortfall = jnp.sum(s * y) / jnp.sum(y * matmul(inverse, y))
-        return _broyden(inverse, s, y, self.mix, jnp.maximum(shortfall, 1) if self.scale_up else 1)
+        growth = jnp.where(state.fresh | (self.scale_up & (shortfall > 1)), shortfall, 1)
+        return _broyden(state, move.taken, pair, self.mix, growth)
 
 
 @part
 class SelfScaledBroyden(_Dense):
-    def update(self, inverse: Array, s: Array, y: Array, grad: Array) -> Array:
+    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
+        pair, grad = _pair(state.inverse, move, site), vec.ravel(move.grad) / move.size
         # The names are those of Al-Baali (1998). s·H⁻¹s follows from s being parallel to H·g.
-        sy, sg = jnp.sum(s * y), jnp.sum(s * grad)
-        b = (sg / sy) * (sg / jnp.sum(grad * matmul(inverse, grad)))
-        h = jnp.sum(y * matmul(inverse, y)) / sy
+        sg = jnp.sum(pair.s * grad)
+        b = (sg / pair.sy) * (sg / jnp.sum(grad * matmul(state.inverse, grad)))
+        h = pair.yhy / pair.sy
         a = b * h - 1
         rho = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
-        usable = (a > jnp.sqrt(jnp.finfo(s.dtype).eps)) & (1 + theta * a > 0)
+        usable = ~state.fresh & (a > vec.epsilon(site.x) ** 0.5) & (1 + theta * a > 0)
         theta = jnp.where(usable, theta, 0)
         sigma = 1 + theta * a
-        root, ceiling = sigma ** (1 / (1 - max(len(s), 2))), jnp.minimum(1, 1 / b)
+        root, ceiling = sigma ** (1 / (1 - max(len(grad), 2))), jnp.minimum(1, 1 / b)
         tau = jnp.where(
             theta <= 0, jnp.minimum(ceiling * root, sigma), ceiling * jnp.minimum(root, 1 / theta)
         )
-        return _broyden(inverse, s, y, (1 - theta) / sigma, 1 / tau)
+        growth = 1 / jnp.where(state.fresh, h, tau)
+        return _broyden(state, move.taken, pair, (1 - theta) / sigma, growth)
 
 
 @part
 class SymmetricRankOne(_Dense):
     skip: Any
-    needs_curvature: ClassVar[bool] = False
 
-    def update(self, inverse: Array, s: Array, y: Array, grad: Array) -> Array:
-        skip = jnp.sqrt(jnp.finfo(s.dtype).eps) if self.skip is None else self.skip
-        return linalg.symmetric_rank_one(inverse, y, s, skip)
+    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
+        pair = _pair(state.inverse, move, site)
+        skip = vec.epsilon(site.x) ** 0.5 if self.skip is None else self.skip
+        # The first step only sets the scale: after that, its denominator is 0.
+        scaled = state.inverse * (pair.sy / pair.yhy)
+        updated = jnp.where(state.fresh, scaled, linalg.symmetric_rank_one(state.inverse, pair.y, pair.s, skip))
+        usable = move.taken & (~state.fresh | (pair.sy > 0)) & jnp.all(jnp.isfinite(updated))
+        return DenseState(jnp.where(usable, updated, state.inverse), state.fresh & ~usable)

@@ -95,26 +95,18 @@ def aim(
 
     if problem.recovers:
 
-        def steepest() -> tuple[Vector, Array, Array, Array]:
-            # Of size 1, so that its slope cannot overflow or underflow.
-            v = site.solve(vec.scale(-vec.ratio(1, site.size), site.grad))
-            return v, vec.max_abs(v), *slope_along(here, v)
+        def repair(usual: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, direction, extent, _, _, fresh = usual
+            # Directions of size 1, whose slopes cannot overflow or underflow.
+            scaled = vec.scale(vec.ratio(1, extent), direction)
+            replace = reset | ~slope_along(here, scaled)[1]
+            v = select(replace, site.solve(vec.scale(-vec.ratio(1, site.size), site.grad)), scaled)
+            memory = select(replace, problem.direction.reset(state), state)
+            return memory, v, vec.max_abs(v), *slope_along(here, v), fresh | replace | (last.step == 0)
 
-        def rescaled() -> tuple[Vector, Array, Array, Array]:
-            v = vec.scale(vec.ratio(1, extent), direction)
-            return v, jnp.ones_like(extent), *slope_along(here, v)
-
-        def repair() -> tuple[Any, ...]:
-            scaled = rescaled()
-            replace = reset | ~scaled[3]
-            return *select(replace, steepest(), scaled), replace
-
-        kept = direction, extent, slope, descends, jnp.asarray(False)
-        in_range = descends & jnp.isfinite(slope)
-        *chosen, replaced = lax.cond(reset | ~in_range, repair, lambda: kept)
-        direction, extent, slope, descends = chosen
-        state = select(replaced, problem.direction.reset(state), state)
-        fresh |= replaced | (~in_range & (last.step == 0))
+        usual = state, direction, extent, slope, descends, fresh
+        needed = reset | ~descends | ~jnp.isfinite(slope)
+        state, direction, extent, slope, descends, fresh = vec.when(needed, repair, usual)
 
     guess = natural_length(x_size, here.value, site.size)
     length = length_for(problem.initial_step, site, direction, slope)
@@ -128,6 +120,7 @@ def aim(
         step = first_step(problem.initial_step, last, slope, length, _CAUTION * guess)
         step = jnp.where(proposal.doubtful, jnp.minimum(step, guess), step)
         step = jnp.where(fresh, _CAUTION * guess, step)
+    step = vec.shared(step)
     line = Line(here.value.astype(slope.dtype), slope, iteration)
     attempt = attempts.launch_search(problem.search, attempt, direction, extent, line, step)
     return Aim(attempt, state, length, descends, fresh, proposal.work)

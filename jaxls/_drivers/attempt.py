@@ -119,18 +119,20 @@ def _judge(
             ~drowned | (real_change < 0) | (rise > 0) | ((attempt.mode == ESCAPE) & (rise < 0))
         )
 
+    trial, useful, finite = vec.shared((trial, useful, finite))
     state, verdict = search.judge(attempt.search, line, trial)
     verdict = select(own, _halve(attempt, line, trial), verdict)
     accept = verdict.accept & useful
     keep = probe | accept | (useful & verdict.decrease & (trial.change < attempt.kept_trial.change))
 
+    verdict, accept, keep = vec.shared((verdict, accept, keep))
     step = jnp.where(own, verdict.step, jnp.minimum(verdict.step, search.max_step))
     trials = attempt.trials + 1
     at_cap = ~own & (attempt.step >= search.max_step) & (verdict.step >= attempt.step)
-    unmoved = lax.cond(
+    unmoved = vec.when(
         (real_change == 0) & (step < attempt.step),
-        lambda: vec.max_abs(vec.sub(point.x, here.x)) == 0,
-        lambda: jnp.asarray(False),
+        lambda _: vec.max_abs(vec.sub(point.x, here.x)) == 0,
+        jnp.asarray(False),
     )
     status = first_of(
         (probe | accept, SearchStatus.ACCEPTED),

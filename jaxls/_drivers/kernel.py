@@ -13,7 +13,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxls._core.tracing import Closure, equations
 
 _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
-_MAX_PRODUCT = 2**17  # multiplications in one matrix product, for the same reason
+# XLA hands larger reductions and matrix products to a library, which needs the runtime.
+_MAX_REDUCED = 4095
+_MAX_MATRIX_SIDE = 7
 _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -21,7 +23,7 @@ _PLAIN = frozenset(
     copy cos cosh cumsum custom_jvp_call custom_vjp_call div dot_general dynamic_slice
     dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
     is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square or
-    pad pjit pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
+    optimization_barrier pad pjit pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
     rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
     while xor
@@ -35,15 +37,18 @@ def on_cpu() -> bool:
 
 
 def _is_plain(equation: Any) -> bool:
-    if equation.primitive.name not in _PLAIN:
+    name = equation.primitive.name
+    avals = [var.aval for var in (*equation.invars, *equation.outvars)]
+    if name not in _PLAIN or any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in avals):
         return False
-    sizes = [getattr(var.aval, "size", 0) for var in (*equation.invars, *equation.outvars)]
-    if (
-        equation.primitive.name == "dot_general"
-        and (sizes[0] * sizes[1] * sizes[2]) ** 0.5 > _MAX_PRODUCT
-    ):
-        return False
-    return max(sizes, default=0) <= _MAX_ENTRIES
+    largest = max((aval.size for aval in avals), default=0)
+    if name == "dot_general":
+        (_, _), (batch, _) = equation.params["dimension_numbers"]
+        times_vector = not batch and min(avals[0].ndim, avals[1].ndim) <= 1
+        sides = [side for aval in avals for side in aval.shape]
+        return largest <= _MAX_ENTRIES if times_vector else max(sides, default=0) <= _MAX_MATRIX_SIDE
+    narrow = any(aval.dtype.itemsize == 2 for aval in avals)
+    return largest <= (_MAX_REDUCED if name.startswith("reduce") or narrow else _MAX_ENTRIES)
 
 
 def fits_one_kernel(function: Closure) -> bool:

@@ -20,7 +20,6 @@ from jaxls._drivers.stopping import Rules, Watch
 from jaxls.status import SearchStatus, Status
 
 FORMAT_VERSION = 1
-_LARGE = 4096  # unknowns, from which copying the state through a conditional costs more than a loop
 
 
 class SolveState(NamedTuple):
@@ -292,16 +291,15 @@ def run(task: Task, state: SolveState, limits: Array) -> SolveState:
         return ~state.attempt.running & (state.status == Status.RUNNING.value)
 
     def tick(state: SolveState) -> SolveState:
-        state = _trial(problem, state)
-        return lax.cond(search_ended(state), lambda s: _advance(task, s), lambda s: s, state)
+        if nested:
+            state = lax.while_loop(searching, lambda s: _trial(problem, s), state)
+        else:
+            state = _trial(problem, state)
+        return vec.when(search_ended(state), lambda s: _advance(task, s), state)
 
-    def whole_search(state: SolveState) -> SolveState:
-        state = lax.while_loop(
-            lambda s: s.attempt.running & is_open(s, limits), lambda s: _trial(problem, s), state
-        )
-        # This runs once at most. Unlike a conditional, it updates large arrays in place.
-        return lax.while_loop(search_ended, lambda s: _advance(task, s), state)
+    def searching(state: SolveState) -> Array:
+        return state.attempt.running & is_open(state, limits)
 
     # Real batching turns a conditional into a select, which would pay for a Hessian on each trial.
-    nested = problem.second_order or vec.dimension(state.here.x) >= _LARGE
-    return lax.while_loop(lambda s: is_open(s, limits), whole_search if nested else tick, state)
+    nested = problem.second_order
+    return lax.while_loop(lambda s: is_open(s, limits), tick, state)
