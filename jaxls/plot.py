@@ -1,0 +1,167 @@
+"""Pictures of solves and searches. Needs matplotlib: install the extra `plot`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxls import _line_search
+from jaxls._core import vectors as vec
+from jaxls._core.parts import require_choice
+from jaxls._drivers.inputs import as_args, flatten_start
+from jaxls.result import Result
+from jaxls.searches import Search, strong_wolfe
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("jaxls.plot needs matplotlib. Run `pip install matplotlib`.") from error
+
+__all__ = ["convergence", "line_search", "path"]
+
+Results = Result | Mapping[str, Result]
+
+
+def _histories(results: Results) -> dict[str, Any]:
+    """The filled rows of each history."""
+    histories = {}
+    for name, result in ({"": results} if isinstance(results, Result) else results).items():
+        if result.history is None or np.ndim(result.nit):
+            raise ValueError("Pass results of single solves that were run with history=True.")
+        rows = slice(int(result.nit) + 1)
+        histories[name] = jax.tree.map(lambda a, rows=rows: np.asarray(a)[rows], result.history)
+    return histories
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or pyplot.subplots(layout="constrained")[1]
+
+
+def convergence(
+    results: Results, *, y: str = "grad_norm", x: str = "steps", ax: Axes | None = None
+) -> Axes:
+    """Plot how the gradient or f fell, on a logarithmic axis.
+
+    Args:
+        results: A result with a history, or a dictionary of them by name.
+        y: `"grad_norm"`, or `"fun"`, shown above the lowest value if any is negative.
+        x: `"steps"` or `"evaluations"`.
+        ax: Where to draw. The default is a new figure.
+
+    Example:
+        >>> import jaxls.plot
+        >>> ax = jaxls.plot.convergence(jaxls.minimize(jnp.cosh, 3.0, history=True))
+    """
+    require_choice("y", y, ("grad_norm", "fun"))
+    require_choice("x", x, ("steps", "evaluations"))
+    histories, ax = _histories(results), _axes(ax)
+    floor = min(0, *(getattr(history, y).min() for history in histories.values()))
+    for name, history in histories.items():
+        along = np.arange(len(history.fun)) if x == "steps" else np.cumsum(history.trials)
+        ax.plot(along, getattr(history, y) - floor, label=name)
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=x, ylabel="gradient size" if y == "grad_norm" else "f − lowest f" if floor else "f")
+    if any(histories):
+        ax.legend()
+    return ax
+
+
+def path(fun: Callable[..., Any], results: Results, args: Any = (), *, ax: Axes | None = None) -> Axes:
+    """Plot the iterates of problems in two variables over the contours of f.
+
+    Args:
+        fun: The objective, of a vector of length 2.
+        results: A result with `keep_iterates=True`, or a dictionary of them by name.
+        args: Further arguments of `fun`.
+        ax: Where to draw. The default is a new figure.
+
+    Example:
+        >>> import jaxls.plot
+        >>> fun = lambda x: x[0] ** 2 + 9 * x[1] ** 2
+        >>> ax = jaxls.plot.path(fun, jaxls.minimize(fun, [3.0, 1.0], keep_iterates=True))
+    """
+    paths = {name: history.x for name, history in _histories(results).items()}
+    if not all(isinstance(p, np.ndarray) and p.shape[1:] == (2,) for p in paths.values()):
+        raise ValueError("Pass solves of a vector of length 2, run with keep_iterates=True.")
+    ax, points = _axes(ax), np.concatenate(list(paths.values()))
+    margin = 0.15 * np.maximum(np.ptp(points, axis=0), 0.2 * np.ptp(points, axis=0).max() or 1)
+    grid = np.stack(np.meshgrid(*np.linspace(points.min(0) - margin, points.max(0) + margin, 200).T), -1)
+    heights = np.asarray(jax.vmap(jax.vmap(lambda p: fun(p, *as_args(args))))(grid))
+    levels = np.unique(np.nanquantile(heights, np.linspace(0.05, 0.98, 14) ** 2))
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7)
+    for name, p in paths.items():
+        ax.plot(*p.T, ".-", label=name, linewidth=1)
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    if any(paths):
+        ax.legend()
+    return ax
+
+
+def line_search(
+    fun: Callable[..., Any],
+    x: Any,
+    direction: Any,
+    args: Any = (),
+    search: Search | None = None,
+    step: float = 1.0,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot φ(α), a search's numbered trials, and where Armijo's and Wolfe's conditions hold.
+
+    The regions use the search's `c1` and `c2`, or 1e-4 and 0.9 if it has none.
+
+    Args:
+        fun: The objective.
+        x: The current point.
+        direction: A descent direction.
+        args: Further arguments of `fun`.
+        search: The default is `strong_wolfe()`.
+        step: The first step to try.
+        ax: Where to draw. The default is a new figure.
+
+    Example:
+        >>> import jaxls.plot
+        >>> ax = jaxls.plot.line_search(jnp.cos, 0.5, 1.0, step=6.0)
+    """
+    search, ax = search or strong_wolfe(), _axes(ax)
+    (start, treedef), along = flatten_start(x), flatten_start(direction)[0]
+    seen: list[float] = []
+
+    def phi(alpha: jax.Array) -> Any:
+        return fun(treedef.unflatten(vec.axpy(alpha, along, start)), *as_args(args))
+
+    def watched(alpha: jax.Array) -> Any:
+        jax.debug.callback(lambda a: seen.append(float(a)), alpha, ordered=True)
+        return phi(alpha)
+
+    zero = jnp.zeros((), vec.scalar_dtype(start))
+    found = jax.block_until_ready(_line_search.line_search(watched, zero, zero + 1, (), search, step))
+    jax.effects_barrier()
+    trials = np.array(seen[1:], zero.dtype)
+    steps = np.linspace(0, 1.15 * trials.max(initial=0) or step, 600, dtype=zero.dtype)
+    values, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(phi))(steps))
+
+    c1, c2 = getattr(search, "c1", 1e-4), getattr(search, "c2", 0.9)
+    bound = values[0] + c1 * steps * slopes[0]
+    wolfe = (values <= bound) & (slopes >= c2 * slopes[0])
+    regions = {"Armijo": values <= bound, "Wolfe": wolfe, "strong Wolfe": wolfe & (slopes <= -c2 * slopes[0])}
+    for row, (name, holds) in enumerate(regions.items()):
+        band = 0.09 - 0.035 * row
+        ax.fill_between(
+            steps, band, band + 0.03, where=holds, transform=ax.get_xaxis_transform(), color=f"C{row}", alpha=0.6, label=name
+        )
+    ax.plot(steps, values, "k", label="φ(α)")
+    ax.plot(steps, bound, "C0--", linewidth=1)
+    heights = np.asarray(jax.vmap(phi)(trials))
+    ax.plot(trials, heights, "C3o", label="trials")
+    for number, point in enumerate(zip(trials[:6], heights, strict=False), 1):
+        ax.annotate(str(number), point, xytext=(4, 6), textcoords="offset points", color="C3")
+    ax.plot(found.step, found.fun, "k*", markersize=13, label="result")
+    low, high = ax.get_ylim()
+    ax.set(xlabel="step α", ylabel="φ(α)", ylim=(low - 0.14 * (high - low), high))
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,15 @@
+import os
+
+os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    yield
+    jax.clear_caches()

@@ -1,0 +1,108 @@
+"""Objectives, methods and helpers that several test files use."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxls
+from jaxls import modifications, searches
+
+FIRST_ORDER = {
+    name: getattr(jaxls, name)
+    for name in ("steepest_descent", "conjugate_gradient", "bfgs", "dfp", "sr1", "ssbroyden", "lbfgs")
+}
+DIRECTIONS = FIRST_ORDER | {"newton": jaxls.newton, "newton_cg": jaxls.newton_cg}
+TRUST_REGIONS = {name: jaxls.trust_region(name) for name in ("exact", "dogleg", "steihaug")}
+METHODS = {name: build() for name, build in DIRECTIONS.items()} | TRUST_REGIONS
+METHODS["trust_sr1"] = jaxls.trust_region(model="sr1")
+SECOND_ORDER = ["newton", "newton_cg", *TRUST_REGIONS]
+SEARCHES = {
+    "backtracking": searches.backtracking(),
+    "interpolating": searches.interpolating(),
+    "nonmonotone": searches.nonmonotone(),
+    "goldstein": searches.goldstein(),
+    "wolfe": searches.wolfe(),
+    "strong_wolfe": searches.strong_wolfe(),
+    "more_thuente": searches.more_thuente(),
+    "hager_zhang": searches.hager_zhang(),
+    "exact": searches.exact(),
+}
+VARIANTS = {
+    "average": searches.nonmonotone(reference="average"),
+    "bisection": searches.exact("bisection"),
+    "golden": searches.exact("golden"),
+}
+REPAIRS = {
+    name: getattr(modifications, name)
+    for name in ("eigen_clip", "eigen_flip", "eigen_shift", "cholesky_shift", "modified_ldl", "modified_indefinite")
+}
+START = np.array([-1.2, 1.0])
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def wood(x):
+    coupling = 10.1 * ((x[1] - 1) ** 2 + (x[3] - 1) ** 2) + 19.8 * (x[1] - 1) * (x[3] - 1)
+    return rosenbrock(x[:2]) + 90 * (x[3] - x[2] ** 2) ** 2 + (1 - x[2]) ** 2 + coupling
+
+
+def beale(x):
+    return sum((c - x[0] + x[0] * x[1] ** k) ** 2 for k, c in ((1, 1.5), (2, 2.25), (3, 2.625)))
+
+
+def wells(x):
+    return jnp.sum((x**2 - 1) ** 2)
+
+
+def quadratic(x, matrix, b):
+    return x @ matrix @ x / 2 - b @ x
+
+
+def random_definite(n, condition, seed=0):
+    basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+    return basis * np.geomspace(1, condition, n) @ basis.T
+
+
+def one_of(*funs):
+    """An objective fun(x, index) that costs one compilation for all of `funs`."""
+    return lambda x, index: jax.lax.switch(index, funs, x)
+
+
+def train(opt, loss, params, steps, state=None):
+    """A plain optax loop. Returns the last parameters and state, and those after every step."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        uphill = jax.tree.map(jnp.conj, grad)
+        updates, state = opt.update(uphill, state, params, value=value, grad=grad, value_fn=loss)
+        return ((optax.apply_updates(params, updates), state),) * 2
+
+    start = params, opt.init(params) if state is None else state
+    (params, state), path = jax.lax.scan(step, start, length=steps)
+    return params, state, path
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_trees_equal(a, b):
+    jax.tree.map(np.testing.assert_array_equal, a, b)

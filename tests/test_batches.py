@@ -1,0 +1,191 @@
+import re
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jaxls
+from jaxls import Status, manifolds
+from tests.problems import METHODS, REPAIRS, SEARCHES, VARIANTS, rosenbrock
+
+RNG = np.random.default_rng(0)
+STARTS, CENTRES = RNG.normal(size=(2, 37, 3))
+CENTRES[5] = np.nan
+
+
+def fun(x, centre, weights):
+    return jnp.sum(weights * jnp.cosh(x - centre))
+
+
+WEIGHTS = np.array([1.0, 3, 9])
+SHARED = {"args": (CENTRES, WEIGHTS), "in_axes": (0, None), "gtol": 1e-9}
+COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
+
+
+def assert_as_alone(batch, starts=STARTS, **options):
+    for k in (0, 5, 6, len(starts) - 1):
+        alone = jaxls.minimize(fun, starts[k], (CENTRES[k], WEIGHTS), **{"gtol": 1e-9} | options)
+        assert (batch.status[k], batch.nit[k]) == (alone.status, alone.nit)
+        assert_allclose(batch.x[k], alone.x, atol=1e-8)
+    assert np.flatnonzero(~np.asarray(batch.success)).tolist() == [5]
+
+
+@pytest.mark.parametrize("schedule", ["map", "lanes", "vmap"])
+@pytest.mark.parametrize("options", [{"gtol": None}, {"method": "newton"}, {"method": "lbfgs", "manifold": manifolds.Sphere()}])
+def test_each_schedule_agrees_with_minimize(schedule, options):
+    starts = manifolds.Sphere().project(STARTS)
+    batch = jaxls.minimize_batch(fun, starts, schedule=schedule, lanes=4, threads=2, **SHARED | options)
+    assert_as_alone(batch, starts, **options)
+
+
+def test_under_jit_nested_vmap_and_empty():
+    assert_as_alone(jax.jit(lambda x: jaxls.minimize_batch(fun, x, **SHARED))(STARTS))
+    solve = lambda x, centre: jaxls.minimize(fun, x, (centre, WEIGHTS), gtol=1e-9).x
+    grid = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(STARTS[:2], CENTRES[:4])
+    assert_allclose(grid, np.stack([CENTRES[:4]] * 2, 1), atol=1e-8)
+    empty = jaxls.minimize_batch(rosenbrock, np.zeros((0, 2)), gtol=1e-6)
+    assert (empty.x.shape, empty.success.shape) == ((0, 2), (0,))
+    assert "0 problems" in str(empty)
+
+
+def test_a_batch_resumes():
+    options = SHARED | {"keep_state": True, "threads": 1}
+    first = jaxls.minimize_batch(fun, STARTS, maxiter=2, **options)
+    assert_as_alone(jaxls.minimize_batch(fun, STARTS, resume=first, **options))
+
+
+def test_progress_and_ctrl_c(capfd):
+    assert_as_alone(jaxls.minimize_batch(fun, STARTS, progress=True, **SHARED))
+    assert "37/37 problems" in capfd.readouterr().err
+    pressed = []
+
+    def press(_):
+        if not pressed:
+            pressed.append(signal.raise_signal(signal.SIGINT))
+
+    cut = jaxls.minimize_batch(fun, STARTS, progress=True, callback=press, **SHARED)
+    assert (cut.status[0], cut.status[-1]) == (Status.GTOL, Status.INTERRUPTED)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: jnp.sum(jnp.sort(x) ** 2),
+        lambda x: jnp.sum(x[jnp.array([0, 1, 1, 2])] ** 2),
+        lambda x: jnp.sum(jnp.outer(x, jnp.linspace(1, 2, 3000)) ** 2),
+        lambda x: jnp.sum((jnp.ones((9, 3)) @ jnp.diag(x) @ jnp.eye(3, 9)) ** 2),
+    ],
+)
+def test_objectives_that_cannot_be_one_kernel(objective):
+    assert jax.vmap(lambda x: jaxls.minimize(objective, x, gtol=1e-6))(STARTS).success.all()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"args": (CENTRES, WEIGHTS)}, "sizes"),
+        ({"args": (CENTRES, 2.0)}, "in_axes"),
+        (SHARED | {"in_axes": (0,)}, "one entry for each"),
+        (SHARED | {"schedule": "fast"}, "lanes"),
+        (SHARED | {"tol": 1}, "gtol"),
+    ],
+)
+def test_wrong_calls(options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        jaxls.minimize_batch(fun, STARTS, **options)
+
+
+def compiled(function, *shapes):
+    return jax.jit(function).lower(*shapes).compile()
+
+
+@pytest.mark.parametrize("schedule", ["map", "lanes"])
+def test_working_memory_does_not_grow_with_the_batch(schedule):
+    solve = lambda x: jaxls.minimize_batch(rosenbrock, x, gtol=1e-6, schedule=schedule)
+    small, large = (compiled(solve, jax.ShapeDtypeStruct((n, 10), float)).memory_analysis() for n in (10**4, 10**6))
+    assert large.temp_size_in_bytes - small.temp_size_in_bytes < 0.1 * large.output_size_in_bytes
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_lbfgs_holds_its_history_and_few_other_vectors(gtol):
+    n, fun = 10**6, lambda x: jnp.sum((x - 1) ** 2 + x**4)
+    solve = lambda x: jaxls.minimize(fun, x, method="lbfgs", gtol=gtol).x
+    memory = compiled(solve, jax.ShapeDtypeStruct((n,), float)).memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + 13) * 8 * n
+
+
+def rows(kind=AxisType.Auto):
+    return NamedSharding(jax.make_mesh((4,), ("batch",), (kind,)), PartitionSpec("batch"))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_batch_is_solved_where_it_lies(kind):
+    starts, centres = jax.device_put((STARTS[:36], CENTRES[:36]), rows(kind))
+    solve = lambda x, c, **named: jaxls.minimize_batch(fun, x, **SHARED | {"args": (c, WEIGHTS)}, **named)
+    result = solve(starts, centres)
+    assert result.x.sharding.is_equivalent_to(rows(kind), 2)
+    assert_as_alone(jax.device_get(result), STARTS[:36])
+    text = compiled(lambda x, c: solve(x, c, sharding=rows(kind)), starts, centres).as_text()
+    assert not COLLECTIVE.search(text)
+
+
+def test_a_batch_that_does_not_divide_among_the_devices():
+    assert_as_alone(jax.device_get(jaxls.minimize_batch(fun, STARTS, sharding=rows(), **SHARED)))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_one_sharded_problem_keeps_its_history_sharded(kind):
+    x0, weights = jax.device_put((np.zeros(4000), np.linspace(1, 9, 4000)), rows(kind))
+    reductions = []
+    with jax.set_mesh(rows(kind).mesh):
+        for memory in (3, 12):
+            solve = lambda x, w, m=memory: jaxls.minimize(fun, x, (1.0, w), method=jaxls.lbfgs(memory=m))
+            program = compiled(solve, x0, weights)
+            reductions.append(COLLECTIVE.findall(program.as_text()))
+        result = program(x0, weights)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-7)
+    assert len(reductions[0]) == len(reductions[1])
+    assert {name for name, _ in reductions[1]} == {"all-reduce"}
+    assert max(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(result)) == 24 * 1000
+
+
+def test_one_batch_across_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("localhost", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "tests.two_processes", str(port)]
+    root = Path(__file__).parent.parent
+    workers = [subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True) for rank in "01"]
+    try:
+        outputs = [worker.communicate(timeout=240)[0].splitlines()[-1] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert outputs == ["[0.0, 1.0, 2.0, 3.0]", "[4.0, 5.0, 6.0, 7.0]"]
+
+
+def test_everything_lowers_for_accelerators():
+    square = lambda x: jnp.sum(jnp.cosh(x))
+    parts = [*METHODS.values(), *(jaxls.newton(modification=build()) for build in REPAIRS.values())]
+    curved = [getattr(manifolds, name)() for name in manifolds.__all__ if name not in ("Manifold", "check_manifold")]
+
+    def everything(x):
+        lines = [*SEARCHES.values(), *VARIANTS.values(), jaxls.searches.fixed()]
+        return (
+            [jaxls.minimize(square, x, method=method, gtol=1e-3).x for method in parts],
+            [jaxls.line_search(square, x, -x, search=search).x for search in lines],
+            [jaxls.minimize(square, x, method="newton_cg", manifold=m, gtol=1e-3).x for m in [*curved, manifolds.Stiefel("polar")]],
+            jaxls.minimize_batch(square, x, schedule="lanes", lanes=2).x,
+        )
+
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(jnp.eye(4, dtype=np.float32))
+    assert "callback" not in exported.mlir_module()

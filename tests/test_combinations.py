@@ -1,0 +1,44 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxls
+from jaxls import initial_steps
+from tests.problems import DIRECTIONS, SEARCHES, START, VARIANTS, one_of, rosenbrock, wood
+
+FEATURES = np.random.default_rng(0).normal(size=(12, 4))
+
+
+def convex(x):
+    return jnp.sum(jnp.logaddexp(0, FEATURES @ x)) + jnp.sum((x - 1) ** 2) / 2
+
+
+@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize("direction", DIRECTIONS)
+def test_any_direction_takes_any_search(direction, search):
+    method = DIRECTIONS[direction](search=SEARCHES[search])
+    assert jaxls.minimize(convex, jnp.full(4, 3.0), method=method, gtol=1e-7).success
+
+
+@pytest.mark.parametrize("search", VARIANTS)
+def test_variants_of_the_searches(search):
+    method = jaxls.conjugate_gradient(VARIANTS[search])
+    assert jaxls.minimize(convex, jnp.full(4, 3.0), method=method, gtol=1e-7).success
+
+
+valleys = one_of(lambda x: rosenbrock(x[:2]) + rosenbrock(x[2:]), wood)
+BETAS = ["fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan"]
+SOLVERS = {name: build() for name, build in DIRECTIONS.items() if name != "steepest_descent"}
+SOLVERS |= {beta: jaxls.conjugate_gradient(beta=beta) for beta in BETAS}
+SOLVERS["restarts"] = jaxls.conjugate_gradient(restart_every=4)
+SOLVERS["first_order"] = jaxls.conjugate_gradient(initial_step=initial_steps.first_order())
+SOLVERS["quadratic"] = jaxls.bfgs(initial_step=initial_steps.quadratic())
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_rosenbrock_and_wood(name):
+    for index, x0 in enumerate([np.tile(START, 2), np.array([-3.0, -1, -3, -1])]):
+        result = jaxls.minimize(valleys, x0, (index,), method=SOLVERS[name], gtol=1e-8)
+        assert result.success
+        assert_allclose(result.x, 1, atol=1e-6)

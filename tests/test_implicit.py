@@ -1,0 +1,93 @@
+"""Derivatives through a solve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxls
+from jaxls import manifolds
+
+RNG = np.random.default_rng(0)
+A, Y = RNG.normal(size=(9, 3)), RNG.normal(size=9)
+
+
+def ridge(w, penalty, y):
+    return jnp.sum((A @ w - y) ** 2) + penalty * w @ w, jnp.sum(w**3) * penalty
+
+
+def solved(penalty, y=Y):
+    result = jaxls.minimize(lambda w, p: ridge(w, p, y), jnp.zeros(3), (penalty,), has_aux=True, gtol=1e-11)
+    return result.x, result.fun, result.aux
+
+
+def closed_form(penalty, y=Y):
+    w = jnp.linalg.solve(A.T @ A + penalty * jnp.eye(3), A.T @ y)
+    return w, *ridge(w, penalty, y)
+
+
+def assert_close(a, b, atol=1e-9):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol, equal_nan=False), a, b)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, jax.hessian])
+def test_ridge_regression_by_arguments_and_captured_values(derivative):
+    assert_close(*(jax.jit(derivative(f, (0, 1)))(0.7, Y) for f in (solved, closed_form)))
+
+
+def test_under_vmap_and_through_minimize_batch():
+    penalties, total = jnp.array([0.1, 1, 10]), lambda f: lambda p: f(p)[0].sum()
+    expected = jax.vmap(jax.grad(total(closed_form)))(penalties)
+    assert_close(jax.vmap(jax.grad(total(solved)))(penalties), expected)
+
+    def batch(penalties):
+        options = {"in_axes": (0, None), "has_aux": True, "gtol": 1e-11}
+        return jaxls.minimize_batch(ridge, jnp.zeros((3, 3)), (penalties, Y), **options).x.sum()
+
+    assert_close(jax.grad(batch)(penalties), expected)
+
+
+def test_matrix_free_against_finite_differences():
+    def fun(x, c):
+        return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - c * jnp.linspace(0, 1, x.size) ** 2))
+
+    outer = jax.jit(lambda c: jnp.sum(jaxls.minimize(fun, jnp.zeros(1000), (c,), gtol=1e-12).x ** 2))
+    assert_allclose(jax.grad(outer)(2.0), (outer(2.0001) - outer(1.9999)) / 2e-4, rtol=1e-6)
+
+
+def test_on_manifolds():
+    base, change = np.diag([1.0, 2, 4]), A.T @ A / 9
+
+    def fun(p, t):
+        matrix = base + t * change
+        spread = jnp.linalg.slogdet(p[1])[1] + jnp.trace(jnp.linalg.solve(p[1], matrix))
+        return p[0] @ matrix @ p[0] + spread
+
+    def by_solving(t):
+        space = manifolds.Sphere(), manifolds.SPD()
+        v, s = jaxls.minimize(fun, (jnp.ones(3) / 3**0.5, jnp.eye(3)), (t,), manifold=space, gtol=1e-11).x
+        return v**2, s
+
+    exact = lambda t: (jnp.linalg.eigh(base + t * change)[1][:, 0] ** 2, base + t * change)
+    both = lambda f: jax.jit(lambda t: (jax.jacrev(f)(t), jax.hessian(f)(t)))(0.3)
+    assert_close(both(by_solving), both(exact), atol=1e-8)
+
+
+def test_a_failed_solve_or_a_singular_hessian_gives_nan():
+    def derivatives(product_weight, ridge_weight, maxiter):
+        def solve(c):
+            fun = lambda x: (x[0] * x[1] ** product_weight - c) ** 2 + ridge_weight * (x[1] - 1) ** 2
+            result = jaxls.minimize(fun, jnp.array([3.0, 2]), gtol=1e-7, maxiter=maxiter)
+            return jnp.stack([result.x[0], result.fun])
+
+        return jax.jacfwd(solve)(2.0)
+
+    found = jax.vmap(derivatives)(jnp.array([1.0, 1, 1, 0]), jnp.array([1.0, 1, 0, 0]), jnp.array([99, 2, 99, 99]))
+    assert_allclose(found, [[1, 0], [np.nan, np.nan], [np.nan, 0], [np.nan, 0]], atol=1e-6)
+
+
+def test_it_costs_nothing_when_unused():
+    text = jax.jit(solved).lower(0.7).as_text()
+    assert "cholesky" not in text.lower()
+    assert len(text) < 0.9 * len(jax.jit(jax.jacfwd(solved)).lower(0.7).as_text())
