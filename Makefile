@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks bench
+
+demo: $(VENV)/.core
+	$(BIN)/python -m jaxls
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.lint $(VENV)/.plot
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs $(VENV)/.test $(VENV)/.lint
+	$(BIN)/mkdocs build --strict
+	$(BIN)/pytest -q -n auto --maxprocesses 4 docs/check_examples.py
+
+notebooks: $(VENV)/.docs
+	for notebook in notebooks/*.ipynb; do \
+		PATH="$(abspath $(BIN)):$$PATH" jupyter execute "$$notebook" || exit 1; \
+	done
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m bench.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

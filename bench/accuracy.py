@@ -1,0 +1,161 @@
+"""Solve NIST's certified fits and the CUTEst problems with jaxls and its peers."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.optimize
+from matplotlib import pyplot
+
+import jaxls
+from bench import cutest, nist, peers
+from bench.timing import machine, row, table
+from bench.workloads import GTOL
+
+MAXITER, MAX_DENSE = 5000, 200
+DENSE = "bfgs", "newton", "trust_region", "SciPy BFGS", "SciPy trust-exact"
+
+
+def _ours(method, **options):
+    def solve(fun, x0):
+        result = jaxls.minimize(fun, x0, method=method, **options)
+        return result.x, bool(result.success), int(result.nfev)
+
+    return solve
+
+
+def _scipy(method, **options):
+    def solve(fun, x0):
+        first, second = jax.jit(jax.value_and_grad(fun)), jax.jit(jax.hessian(fun))
+        given = {"hess": lambda x: np.asarray(second(x))} if method == "trust-exact" else {}
+        try:
+            result = scipy.optimize.minimize(
+                lambda x: tuple(map(np.array, first(x))), np.array(x0), method=method, jac=True, options=options, **given
+            )
+        except (ValueError, np.linalg.LinAlgError):  # it refuses a non-finite Hessian
+            return x0, False, 0
+        return result.x, result.success, result.nfev
+
+    return solve
+
+
+def _jax_peer(build):
+    def solve(fun, x0):
+        x, evaluations = jax.jit(build(fun))(x0)
+        return x, True, int(evaluations)
+
+    return solve
+
+
+def nist_solvers():
+    ours = {name: _ours(name) for name in ("lbfgs", "newton", "trust_region")}
+    theirs = {f"SciPy {name}": _scipy(name) for name in ("BFGS", "trust-exact", "L-BFGS-B")}
+    return {"default": _ours(None)} | ours | theirs
+
+
+def cutest_solvers():
+    limits = {"gtol": GTOL, "maxiter": MAXITER}
+    names = "lbfgs", "conjugate_gradient", "bfgs", "newton", "trust_region"
+    return (
+        {"default": _ours(None, **limits)}
+        | {name: _ours(name, **limits) for name in names}
+        | {"SciPy L-BFGS-B": _scipy("L-BFGS-B", ftol=0, maxfun=10**6, **limits)}
+        | {f"SciPy {name}": _scipy(name, **limits) for name in ("CG", "BFGS", "trust-exact")}
+        | {
+            "optax L-BFGS": _jax_peer(lambda f: peers.optax_lbfgs(f, GTOL, MAXITER)),
+            "Optimistix L-BFGS": _jax_peer(lambda f: peers.optimistix(f, GTOL, 4 * MAXITER, True)),
+        }
+    )
+
+
+def run_nist(folder, solvers):
+    columns = "right, of 54", "from starts 5% off", "success under 2 digits", "median evaluations"
+    table("NIST at default settings", "solver", *columns, "missed")
+    fits, costs = nist.load(folder), {}
+    for name, solve in solvers.items():
+        rng, runs = np.random.default_rng(0), []
+        for fit in fits:
+            for start in fit.starts:
+                x, success, evaluations = solve(fit.fun, start)
+                moved = solve(fit.fun, start * rng.uniform(0.95, 1.05, len(start)))[0]
+                runs.append((fit.digits(x), fit.digits(moved), success, evaluations))
+            jax.clear_caches()
+        digits, moved_digits, success, evaluations = np.array(runs).T
+        labels = np.array([f"{fit.name} ({k})" for fit in fits for k in (1, 2)])
+        missed = ", ".join(labels[digits < 6]) if "SciPy" not in name else ""
+        counts = (digits >= 6).sum(), (moved_digits >= 6).sum(), int(success[digits < 2].sum())
+        row(name, *counts, int(np.median(evaluations)), missed)
+        costs[name] = np.where(digits >= 6, evaluations, np.inf)
+    return costs
+
+
+def run_cutest(solvers, held_out):
+    problems, costs = cutest.load(held_out), {name: [] for name in solvers}
+    for _, fun, x0 in problems:
+        check = jax.jit(jax.value_and_grad(fun))
+        for name, solve in solvers.items():
+            if name in DENSE and x0.size > MAX_DENSE:
+                costs[name].append(np.nan)
+                continue
+            x, _, evaluations = solve(fun, x0)
+            value, grad = check(x)
+            solved = np.abs(grad).max() <= GTOL and value <= check(x0)[0]
+            costs[name].append(evaluations if solved else np.inf)
+        jax.clear_caches()
+
+    costs, labels = {k: np.array(v) for k, v in costs.items()}, np.array([p[0] for p in problems])
+    table("CUTEst", "solver", "solved", "evaluations / SciPy L-BFGS-B's", "unsolved")
+    base = costs.get("SciPy L-BFGS-B", np.full(len(problems), np.nan))
+    for name, cost in costs.items():
+        both = np.isfinite(cost) & np.isfinite(base)
+        ratio = f"{np.exp(np.mean(np.log(cost[both] / base[both]))):.2f}" if both.any() else ""
+        unsolved = ", ".join(labels[np.isinf(cost)]) if " " not in name else ""
+        row(name, f"{np.isfinite(cost).sum()} of {(~np.isnan(cost)).sum()}", ratio, unsolved)
+    return costs
+
+
+def draw_profile(ax, title, costs):
+    """Dolan and Moré's profile, over the problems that all of these solvers ran on."""
+    matrix = np.array(list(costs.values()), float)
+    matrix = matrix[:, ~np.isnan(matrix).any(0)]
+    factors, best = np.geomspace(1, 64, 200), np.minimum(matrix.min(0), 1e300)
+    for name, cost in zip(costs, matrix, strict=True):
+        shares = np.mean(cost / best <= factors[:, None], 1)
+        ax.semilogx(factors, shares, "--" if " " in name else "-", label=name, base=2)
+    ax.set(title=title, xlabel="evaluations / the fewest", ylabel="share solved", ylim=(0, 1))
+    ax.legend(fontsize="x-small")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("nist", help="the folder of NIST's .dat files")
+    parser.add_argument("--sets", nargs="+", choices=("nist", "cutest"), default=("nist", "cutest"))
+    parser.add_argument("--only", nargs="+", help="the solvers to run, as the tables name them")
+    parser.add_argument("--held-out", action="store_true", help="use sif2jax's other problems")
+    parser.add_argument("--out", type=Path, default=Path("docs/images"))
+    options = parser.parse_args()
+
+    def chosen(solvers):
+        return {k: v for k, v in solvers.items() if not options.only or k in options.only}
+
+    def save(name, profiles):
+        profiles = {title: costs for title, costs in profiles.items() if costs}
+        figure, axes = pyplot.subplots(1, len(profiles), figsize=(5.5 * len(profiles), 4), layout="constrained", squeeze=False)
+        for ax, (title, costs) in zip(axes[0], profiles.items(), strict=True):
+            draw_profile(ax, title, costs)
+        options.out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(options.out / f"{name}.png", dpi=90)
+
+    print(machine())
+    if "nist" in options.sets:
+        save("nist", {"NIST, to 6 digits": run_nist(options.nist, chosen(nist_solvers()))})
+    if "cutest" in options.sets:
+        costs = run_cutest(chosen(cutest_solvers()), options.held_out)
+        sparse = {name: cost for name, cost in costs.items() if name not in DENSE}
+        dense = {name: cost for name, cost in costs.items() if name in DENSE}
+        save("cutest", {"CUTEst, all problems": sparse, "CUTEst, n ≤ 200": dense})
+
+
+if __name__ == "__main__":
+    main()

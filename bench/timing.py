@@ -1,0 +1,43 @@
+"""Clocks and tables."""
+
+import os
+import platform
+import time
+
+import jax
+
+
+def race(contenders, seconds=3.0, most=2000):
+    """The best time and the output of each function. They take turns, so drift hits all alike."""
+    outputs = {name: jax.block_until_ready(run()) for name, run in contenders.items()}
+    best, spent = dict.fromkeys(contenders, float("inf")), dict.fromkeys(contenders, 0.0)
+    for turn in range(most):
+        for name, run in contenders.items():
+            if turn < 2 or spent[name] < seconds:
+                start = time.perf_counter()
+                jax.block_until_ready(run())
+                elapsed = time.perf_counter() - start
+                best[name], spent[name] = min(best[name], elapsed), spent[name] + elapsed
+    return best, outputs
+
+
+def show(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size or unit == "µs":
+            return f"{seconds / size:.3g} {unit}"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def machine():
+    device = jax.devices()[0]
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{device.platform} ({device.device_kind}), {os.cpu_count()} cores, {versions}, float64"
