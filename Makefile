@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/python -m jaxls
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check .

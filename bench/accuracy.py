@@ -1,6 +1,7 @@
 """Solve NIST's certified fits and the CUTEst problems with jaxls and its peers."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -25,13 +26,23 @@ def _ours(method, **options):
     return solve
 
 
+@functools.lru_cache(1)
+def _derivatives(fun):
+    return jax.jit(jax.value_and_grad(fun)), jax.jit(jax.hessian(fun))
+
+
 def _scipy(method, **options):
     def solve(fun, x0):
-        first, second = jax.jit(jax.value_and_grad(fun)), jax.jit(jax.hessian(fun))
+        first, second = _derivatives(fun)
         given = {"hess": lambda x: np.asarray(second(x))} if method == "trust-exact" else {}
         try:
             result = scipy.optimize.minimize(
-                lambda x: tuple(map(np.array, first(x))), np.array(x0), method=method, jac=True, options=options, **given
+                lambda x: tuple(map(np.array, first(x))),
+                np.array(x0),
+                method=method,
+                jac=True,
+                options=options,
+                **given,
             )
         except (ValueError, np.linalg.LinAlgError):  # it refuses a non-finite Hessian
             return x0, False, 0
@@ -64,47 +75,74 @@ def cutest_solvers():
         | {f"SciPy {name}": _scipy(name, **limits) for name in ("CG", "BFGS", "trust-exact")}
         | {
             "optax L-BFGS": _jax_peer(lambda f: peers.optax_lbfgs(f, GTOL, MAXITER)),
-            "Optimistix L-BFGS": _jax_peer(lambda f: peers.optimistix(f, GTOL, 4 * MAXITER, True)),
+            "Optimistix L-BFGS": _jax_peer(
+                lambda f: peers.optimistix(f, GTOL, 4 * MAXITER, limited=True)
+            ),
         }
     )
 
 
-def run_nist(folder, solvers):
+def _cached(folder, name, compute, *args):
+    """`compute(*args)` as an array, kept in `folder` if there is one. The counts are repeatable."""
+    if folder is None:
+        return np.array(compute(*args), float)
+    path = folder / f"{name}.npy"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(path, np.array(compute(*args), float))
+    return np.load(path)
+
+
+def _fit_all(fits, solve):
+    rng, runs = np.random.default_rng(0), []
+    for fit in fits:
+        for start in fit.starts:
+            x, success, evaluations = solve(fit.fun, start)
+            moved = solve(fit.fun, start * rng.uniform(0.95, 1.05, len(start)))[0]
+            runs.append((fit.digits(x), fit.digits(moved), success, evaluations))
+        jax.clear_caches()
+    return runs
+
+
+def run_nist(folder, solvers, cache):
     columns = "right, of 54", "from starts 5% off", "success under 2 digits", "median evaluations"
     table("NIST at default settings", "solver", *columns, "missed")
     fits, costs = nist.load(folder), {}
+    labels = np.array([f"{fit.name} ({k})" for fit in fits for k in (1, 2)])
     for name, solve in solvers.items():
-        rng, runs = np.random.default_rng(0), []
-        for fit in fits:
-            for start in fit.starts:
-                x, success, evaluations = solve(fit.fun, start)
-                moved = solve(fit.fun, start * rng.uniform(0.95, 1.05, len(start)))[0]
-                runs.append((fit.digits(x), fit.digits(moved), success, evaluations))
-            jax.clear_caches()
-        digits, moved_digits, success, evaluations = np.array(runs).T
-        labels = np.array([f"{fit.name} ({k})" for fit in fits for k in (1, 2)])
-        missed = ", ".join(labels[digits < 6]) if "SciPy" not in name else ""
-        counts = (digits >= 6).sum(), (moved_digits >= 6).sum(), int(success[digits < 2].sum())
+        digits, moved, success, evaluations = _cached(
+            cache, f"nist {name}", _fit_all, fits, solve
+        ).T
+        missed = ", ".join(labels[digits < 6]) if " " not in name else ""
+        counts = (digits >= 6).sum(), (moved >= 6).sum(), int(success[digits < 2].sum())
         row(name, *counts, int(np.median(evaluations)), missed)
         costs[name] = np.where(digits >= 6, evaluations, np.inf)
     return costs
 
 
-def run_cutest(solvers, held_out):
-    problems, costs = cutest.load(held_out), {name: [] for name in solvers}
+def _solve_all(problems, solve, dense):
+    """The evaluations for each problem: inf if it is unsolved, and NaN if it is too large."""
+    costs = []
     for _, fun, x0 in problems:
+        if dense and x0.size > MAX_DENSE:
+            costs.append(np.nan)
+            continue
+        x, _, evaluations = solve(fun, x0)
         check = jax.jit(jax.value_and_grad(fun))
-        for name, solve in solvers.items():
-            if name in DENSE and x0.size > MAX_DENSE:
-                costs[name].append(np.nan)
-                continue
-            x, _, evaluations = solve(fun, x0)
-            value, grad = check(x)
-            solved = np.abs(grad).max() <= GTOL and value <= check(x0)[0]
-            costs[name].append(evaluations if solved else np.inf)
+        value, grad = check(x)
+        solved = np.abs(grad).max() <= GTOL and value <= check(x0)[0]
+        costs.append(evaluations if solved else np.inf)
         jax.clear_caches()
+    return costs
 
-    costs, labels = {k: np.array(v) for k, v in costs.items()}, np.array([p[0] for p in problems])
+
+def run_cutest(solvers, held_out, cache):
+    problems, prefix = cutest.load(held_out), "held out" if held_out else "cutest"
+    labels = np.array([name for name, _, _ in problems])
+    costs = {
+        name: _cached(cache, f"{prefix} {name}", _solve_all, problems, solve, name in DENSE)
+        for name, solve in solvers.items()
+    }
     table("CUTEst", "solver", "solved", "evaluations / SciPy L-BFGS-B's", "unsolved")
     base = costs.get("SciPy L-BFGS-B", np.full(len(problems), np.nan))
     for name, cost in costs.items():
@@ -134,6 +172,7 @@ def main():
     parser.add_argument("--only", nargs="+", help="the solvers to run, as the tables name them")
     parser.add_argument("--held-out", action="store_true", help="use sif2jax's other problems")
     parser.add_argument("--out", type=Path, default=Path("docs/images"))
+    parser.add_argument("--cache", type=Path, help="a folder in which to keep and reuse results")
     options = parser.parse_args()
 
     def chosen(solvers):
@@ -141,7 +180,9 @@ def main():
 
     def save(name, profiles):
         profiles = {title: costs for title, costs in profiles.items() if costs}
-        figure, axes = pyplot.subplots(1, len(profiles), figsize=(5.5 * len(profiles), 4), layout="constrained", squeeze=False)
+        figure, axes = pyplot.subplots(
+            1, len(profiles), figsize=(5.5 * len(profiles), 4), layout="constrained", squeeze=False
+        )
         for ax, (title, costs) in zip(axes[0], profiles.items(), strict=True):
             draw_profile(ax, title, costs)
         options.out.mkdir(parents=True, exist_ok=True)
@@ -149,9 +190,12 @@ def main():
 
     print(machine())
     if "nist" in options.sets:
-        save("nist", {"NIST, to 6 digits": run_nist(options.nist, chosen(nist_solvers()))})
+        save(
+            "nist",
+            {"NIST, to 6 digits": run_nist(options.nist, chosen(nist_solvers()), options.cache)},
+        )
     if "cutest" in options.sets:
-        costs = run_cutest(chosen(cutest_solvers()), options.held_out)
+        costs = run_cutest(chosen(cutest_solvers()), options.held_out, options.cache)
         sparse = {name: cost for name, cost in costs.items() if name not in DENSE}
         dense = {name: cost for name, cost in costs.items() if name in DENSE}
         save("cutest", {"CUTEst, all problems": sparse, "CUTEst, n ≤ 200": dense})

@@ -17,8 +17,15 @@ OURS = "lbfgs", "newton_cg", "trust-ncg"
 
 def _pymanopt(manifold, cost, grad, hessp):
     wrap = pymanopt.function.numpy(manifold)
-    problem = pymanopt.Problem(manifold, wrap(cost), euclidean_gradient=wrap(grad), euclidean_hessian=wrap(hessp))
-    options = {"min_gradient_norm": GTOL, "min_step_size": 0, "max_iterations": 5000, "verbosity": 0}
+    problem = pymanopt.Problem(
+        manifold, wrap(cost), euclidean_gradient=wrap(grad), euclidean_hessian=wrap(hessp)
+    )
+    options = {
+        "min_gradient_norm": GTOL,
+        "min_step_size": 0,
+        "max_iterations": 5000,
+        "verbosity": 0,
+    }
     return problem, {
         "trust regions": pymanopt.optimizers.TrustRegions(**options),
         "conjugate gradient": pymanopt.optimizers.ConjugateGradient(**options),
@@ -29,7 +36,10 @@ def _report(name, contenders, gradient_norm):
     times, found = race(contenders)
     times = {key: t for key, t in times.items() if gradient_norm(found[key]) <= GTOL * 1.001}
     peer = min((key for key in times if key not in OURS), key=times.get)
-    cells = [f"{show(times[m])}, {times[peer] / times[m]:.1f}×" if m in times else "unsolved" for m in OURS]
+    cells = [
+        f"{show(times[m])}, {times[peer] / times[m]:.1f}×" if m in times else "unsolved"
+        for m in OURS
+    ]
     row(name, f"{show(times[peer])} ({peer})", *cells)
 
 
@@ -38,23 +48,34 @@ def _subspace(n, p):
     a, space = (a + a.T) / 2, jaxls.manifolds.Grassmann()
     x0 = space.random(jax.random.key(0), (n, p))
     problem, rivals = _pymanopt(
-        pymanopt.manifolds.Grassmann(n, p), lambda x: -np.sum(x * (a @ x)), lambda x: -2 * (a @ x), lambda x, v: -2 * (a @ v)
+        pymanopt.manifolds.Grassmann(n, p),
+        lambda x: -np.sum(x * (a @ x)),
+        lambda x: -2 * (a @ x),
+        lambda x, v: -2 * (a @ v),
     )
     cost, on_device = lambda x, a: -jnp.sum(x * (a @ x)), jnp.asarray(a)
     contenders = {
-        m: lambda m=m: jaxls.minimize(cost, x0, (on_device,), method=m, manifold=space, gtol=GTOL).x for m in OURS
+        m: lambda m=m: jaxls.minimize(cost, x0, (on_device,), method=m, manifold=space, gtol=GTOL).x
+        for m in OURS
     }
     for name, rival in rivals.items():
         contenders[name] = lambda rival=rival: rival.run(problem, initial_point=np.array(x0)).point
-    _report(f"subspace, {n} × {p}", contenders, lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x)))
+    _report(
+        f"subspace, {n} × {p}", contenders, lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x))
+    )
 
 
 def _rotations(size=1000):
     rng, space = np.random.default_rng(0), jaxls.manifolds.SpecialOrthogonal()
     points = rng.normal(size=(size, 3, 20))
-    targets = Rotation.random(size, rng=rng).as_matrix() @ points + rng.normal(0, 0.05, points.shape)
+    targets = Rotation.random(size, rng=rng).as_matrix() @ points + rng.normal(
+        0, 0.05, points.shape
+    )
     starts = jnp.tile(jnp.eye(3), (size, 1, 1))
-    cost, args = lambda r, p, q: jnp.sum((r @ p - q) ** 2), (jnp.asarray(points), jnp.asarray(targets))
+    cost, args = (
+        lambda r, p, q: jnp.sum((r @ p - q) ** 2),
+        (jnp.asarray(points), jnp.asarray(targets)),
+    )
 
     def ours(method):
         return jaxls.minimize_batch(cost, starts, args, method=method, manifold=space, gtol=GTOL).x

@@ -70,7 +70,9 @@ def batches():
         contenders = {
             "vmap": _vmapped(_ours(load.fun), load),
             "batch": lambda load=load: (
-                jaxls.minimize_batch(load.fun, load.starts, load.args, in_axes=load.in_axes, gtol=GTOL).x
+                jaxls.minimize_batch(
+                    load.fun, load.starts, load.args, in_axes=load.in_axes, gtol=GTOL
+                ).x
             ),
         }
         contenders |= {f"peer vmap {k}": _vmapped(solve, load) for k, solve in enumerate(rivals)}
@@ -98,7 +100,15 @@ def scaling():
 
 
 def large():
-    table("L-BFGS, time for each of 40 steps", "n", "jaxls", "optax", "ratio", "SciPy", "final f / optax's")
+    table(
+        "L-BFGS, time for each of 40 steps",
+        "n",
+        "jaxls",
+        "optax",
+        "ratio",
+        "SciPy",
+        "final f / optax's",
+    )
     for n in (10**6, 10**7):
         fun, x0, args, _ = workloads.large(n)
         ours = jax.jit(_ours(fun, method="lbfgs", gtol=0, maxiter=40))
@@ -109,11 +119,20 @@ def large():
             continue
         scipy_solve = _scipy(fun, "L-BFGS-B", maxiter=40, ftol=0, gtol=0)
         contenders["optax"] = functools.partial(theirs, x0, *args)
-        contenders["scipy"] = functools.partial(lambda s, x0, args: s(x0, *args).x, scipy_solve, x0, args)
+        contenders["scipy"] = functools.partial(
+            lambda s, x0, args: s(x0, *args).x, scipy_solve, x0, args
+        )
         times, found = race(contenders, seconds=8)
         reached = fun(found["jaxls"][0], *args) / fun(found["optax"][0], *args)
         ratio = f"{times['optax'] / times['jaxls']:.1f}"
-        row(f"{n:,}", show(times["jaxls"] / 40), show(times["optax"] / 40), ratio, show(times["scipy"] / 40), f"{reached:.4f}")
+        row(
+            f"{n:,}",
+            show(times["jaxls"] / 40),
+            show(times["optax"] / 40),
+            ratio,
+            show(times["scipy"] / 40),
+            f"{reached:.4f}",
+        )
 
 
 def small():
@@ -133,7 +152,9 @@ def small():
             compiling[name] = show(time.perf_counter() - start)
         contenders[name] = functools.partial(program, START)
     scipy_solve = _scipy(rosenbrock, "BFGS", gtol=GTOL)
-    contenders["jaxls, `gtol`, no `jax.jit`"] = lambda: jaxls.minimize(rosenbrock, START, gtol=GTOL).x
+    contenders["jaxls, `gtol`, no `jax.jit`"] = lambda: (
+        jaxls.minimize(rosenbrock, START, gtol=GTOL).x
+    )
     contenders["SciPy BFGS"] = lambda: scipy_solve(START).x
     times, found = race(contenders, seconds=1)
     for name, seconds in times.items():
@@ -148,7 +169,15 @@ def second_order():
     table("10,000 peak fits under `vmap`", *(f"`{method}`" for method in methods))
     row(*map(show, times.values()))
 
-    table("One solve of the chained Rosenbrock function", "n", "jaxls", "time", "SciPy", "time", "ratio")
+    table(
+        "One solve of the chained Rosenbrock function",
+        "n",
+        "jaxls",
+        "time",
+        "SciPy",
+        "time",
+        "ratio",
+    )
     pairs = ("newton", "trust-exact"), ("trust_region", "trust-exact"), ("newton_cg", "Newton-CG")
     for n in (2, 10, 200):
         x0 = jnp.tile(START, n // 2)
@@ -167,7 +196,9 @@ def second_order():
             row(n, f"`{ours}`", show(times["ours"]), theirs, show(times["theirs"]), ratio)
 
 
-PARTS = {part.__name__: part for part in (batches, scaling, large, small, second_order, curved.manifolds)}
+PARTS = {
+    part.__name__: part for part in (batches, scaling, large, small, second_order, curved.manifolds)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

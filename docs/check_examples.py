@@ -16,9 +16,15 @@ import jaxls
 
 matplotlib.use("Agg")
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [page for page in sorted(Path(__file__).parent.glob("*.md")) if BLOCK.search(page.read_text())]
-MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jaxls.__path__, "jaxls.")]
-EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+PAGES = [
+    page for page in sorted(Path(__file__).parent.glob("*.md")) if BLOCK.search(page.read_text())
+]
+MODULES = [
+    importlib.import_module(found.name) for found in pkgutil.walk_packages(jaxls.__path__, "jaxls.")
+]
+EXAMPLES = [
+    test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
+]
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +34,9 @@ def default_precision():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {"__name__": "page"})
+    exec(
+        compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {"__name__": "page"}
+    )
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)

@@ -44,13 +44,17 @@ def fit_curves() -> None:
         start = time.perf_counter()
         result = jax.block_until_ready(jaxls.minimize_batch(misfit, starts, (observed,), gtol=GTOL))
         seconds.append(time.perf_counter() - start)
-    print(f"\n{FITS:,} fits of a*exp(-b*t) + c in one batch: {int(result.success.sum()):,} succeeded")
+    print(
+        f"\n{FITS:,} fits of a*exp(-b*t) + c in one batch: {int(result.success.sum()):,} succeeded"
+    )
     print(f"in {seconds[1] * 1e3:.0f} ms ({seconds[0]:.1f} s the first time, with compilation)")
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"jaxls {jaxls.__version__}, JAX {jax.__version__}, device {jax.devices()[0].device_kind}")
+    print(
+        f"jaxls {jaxls.__version__}, JAX {jax.__version__}, device {jax.devices()[0].device_kind}"
+    )
     compare_methods()
     fit_curves()
 

@@ -11,7 +11,6 @@ from jaxls._core.parts import call_compiled, require, require_part
 from jaxls._core.vectors import Vector
 from jaxls._drivers import attempt as attempts
 from jaxls._drivers.inputs import as_args, build_space, flatten_start
-from jaxls._drivers.loop import reported_gradient
 from jaxls._drivers.objective import Derivatives, build_objective
 from jaxls._drivers.problem import Problem
 from jaxls.searches import Line, Search, strong_wolfe
@@ -127,7 +126,7 @@ def _search(
         step=attempt.kept_trial.step,
         x=there.x,
         fun=there.value,
-        jac=reported_gradient(problem, there),
+        jac=problem.reported_gradient(there),
         aux=there.aux,
         success=attempt.status == SearchStatus.ACCEPTED.value,
         status=attempt.status,

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxls._core.parts import split
 from jaxls._drivers.inputs import as_args, flatten_start, leaf_path
-from jaxls._drivers.loop import Task
 from jaxls._drivers.monitoring import Iterate
 from jaxls._drivers.progress import progress_bar, require_plain_call
 from jaxls._drivers.schedules import Schedule
+from jaxls._drivers.state import Task
 from jaxls._drivers.task import build_task, execute, saved_state
 from jaxls._drivers.transform import Solver
 from jaxls.result import Result
@@ -59,7 +59,7 @@ def minimize(
         fun: The objective. It returns a real scalar.
         x0: The start: a pytree of real or complex arrays or numbers.
         args: Further arguments of `fun`.
-        method: A solver or its name. The default is `bfgs` for up to 100 unknowns in flat space,
+        method: A solver or its name. The default is `bfgs` for up to 150 unknowns in flat space,
             and `lbfgs` otherwise.
         has_aux: Whether `fun` returns `(value, aux)`.
         manifold: A manifold, or a pytree of them that is a prefix of `x0`.

@@ -63,13 +63,17 @@ def convergence(
         along = np.arange(len(history.fun)) if x == "steps" else np.cumsum(history.trials)
         ax.plot(along, getattr(history, y) - floor, label=name)
     ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=x, ylabel="gradient size" if y == "grad_norm" else "f − lowest f" if floor else "f")
+    ax.set(
+        xlabel=x, ylabel="gradient size" if y == "grad_norm" else "f − lowest f" if floor else "f"
+    )
     if any(histories):
         ax.legend()
     return ax
 
 
-def path(fun: Callable[..., Any], results: Results, args: Any = (), *, ax: Axes | None = None) -> Axes:
+def path(
+    fun: Callable[..., Any], results: Results, args: Any = (), *, ax: Axes | None = None
+) -> Axes:
     """Plot the iterates of problems in two variables over the contours of f.
 
     Args:
@@ -88,7 +92,9 @@ def path(fun: Callable[..., Any], results: Results, args: Any = (), *, ax: Axes 
         raise ValueError("Pass solves of a vector of length 2, run with keep_iterates=True.")
     ax, points = _axes(ax), np.concatenate(list(paths.values()))
     margin = 0.15 * np.maximum(np.ptp(points, axis=0), 0.2 * np.ptp(points, axis=0).max() or 1)
-    grid = np.stack(np.meshgrid(*np.linspace(points.min(0) - margin, points.max(0) + margin, 200).T), -1)
+    grid = np.stack(
+        np.meshgrid(*np.linspace(points.min(0) - margin, points.max(0) + margin, 200).T), -1
+    )
     heights = np.asarray(jax.vmap(jax.vmap(lambda p: fun(p, *as_args(args))))(grid))
     levels = np.unique(np.nanquantile(heights, np.linspace(0.05, 0.98, 14) ** 2))
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7)
@@ -139,7 +145,9 @@ def line_search(
         return phi(alpha)
 
     zero = jnp.zeros((), vec.scalar_dtype(start))
-    found = jax.block_until_ready(_line_search.line_search(watched, zero, zero + 1, (), search, step))
+    found = jax.block_until_ready(
+        _line_search.line_search(watched, zero, zero + 1, (), search, step)
+    )
     jax.effects_barrier()
     trials = np.array(seen[1:], zero.dtype)
     steps = np.linspace(0, 1.15 * trials.max(initial=0) or step, 600, dtype=zero.dtype)
@@ -148,11 +156,22 @@ def line_search(
     c1, c2 = getattr(search, "c1", 1e-4), getattr(search, "c2", 0.9)
     bound = values[0] + c1 * steps * slopes[0]
     wolfe = (values <= bound) & (slopes >= c2 * slopes[0])
-    regions = {"Armijo": values <= bound, "Wolfe": wolfe, "strong Wolfe": wolfe & (slopes <= -c2 * slopes[0])}
+    regions = {
+        "Armijo": values <= bound,
+        "Wolfe": wolfe,
+        "strong Wolfe": wolfe & (slopes <= -c2 * slopes[0]),
+    }
     for row, (name, holds) in enumerate(regions.items()):
         band = 0.09 - 0.035 * row
         ax.fill_between(
-            steps, band, band + 0.03, where=holds, transform=ax.get_xaxis_transform(), color=f"C{row}", alpha=0.6, label=name
+            steps,
+            band,
+            band + 0.03,
+            where=holds,
+            transform=ax.get_xaxis_transform(),
+            color=f"C{row}",
+            alpha=0.6,
+            label=name,
         )
     ax.plot(steps, values, "k", label="φ(α)")
     ax.plot(steps, bound, "C0--", linewidth=1)

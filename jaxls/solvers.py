@@ -259,6 +259,7 @@ def lbfgs(
     search: Search | None = None,
     *,
     memory: int = 10,
+    infer_scale: bool = False,
     initial_step: InitialStep | None = None,
     scale: Any = None,
     preconditioner: Map | None = None,
@@ -269,6 +270,7 @@ def lbfgs(
     Args:
         search: The default is `strong_wolfe()`.
         memory: The number of steps to remember. Each costs two vectors.
+        infer_scale: Take the sizes of the start as `scale`, if its gradient bears them out.
         initial_step: The default is `unit()`.
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
@@ -289,7 +291,7 @@ def lbfgs(
         Nocedal & Wright, Numerical Optimization, section 7.2.
     """
     require_size("memory", memory)
-    direction = LimitedMemory(int(memory))
+    direction = LimitedMemory(int(memory), infer_scale)
     return _compose(direction, search, initial_step, manifold, scale, preconditioner)
 
 

@@ -12,7 +12,15 @@ from jaxls import modifications, searches
 
 FIRST_ORDER = {
     name: getattr(jaxls, name)
-    for name in ("steepest_descent", "conjugate_gradient", "bfgs", "dfp", "sr1", "ssbroyden", "lbfgs")
+    for name in (
+        "steepest_descent",
+        "conjugate_gradient",
+        "bfgs",
+        "dfp",
+        "sr1",
+        "ssbroyden",
+        "lbfgs",
+    )
 }
 DIRECTIONS = FIRST_ORDER | {"newton": jaxls.newton, "newton_cg": jaxls.newton_cg}
 TRUST_REGIONS = {name: jaxls.trust_region(name) for name in ("exact", "dogleg", "steihaug")}
@@ -37,7 +45,14 @@ VARIANTS = {
 }
 REPAIRS = {
     name: getattr(modifications, name)
-    for name in ("eigen_clip", "eigen_flip", "eigen_shift", "cholesky_shift", "modified_ldl", "modified_indefinite")
+    for name in (
+        "eigen_clip",
+        "eigen_flip",
+        "eigen_shift",
+        "cholesky_shift",
+        "modified_ldl",
+        "modified_indefinite",
+    )
 }
 START = np.array([-1.2, 1.0])
 
@@ -70,21 +85,22 @@ def random_definite(n, condition, seed=0):
 
 def one_of(*funs):
     """An objective fun(x, index) that costs one compilation for all of `funs`."""
-    return lambda x, index: jax.lax.switch(index, funs, x)
+    return lambda x, index: jnp.stack([fun(x) for fun in funs])[index]
 
 
-def train(opt, loss, params, steps, state=None):
+def train(opt, loss, params, steps=None, state=None, batches=None):
     """A plain optax loop. Returns the last parameters and state, and those after every step."""
 
-    def step(carry, _):
+    def step(carry, batch):
         params, state = carry
-        value, grad = jax.value_and_grad(loss)(params)
+        now = loss if batch is None else lambda params: loss(params, batch)
+        value, grad = jax.value_and_grad(now)(params)
         uphill = jax.tree.map(jnp.conj, grad)
-        updates, state = opt.update(uphill, state, params, value=value, grad=grad, value_fn=loss)
+        updates, state = opt.update(uphill, state, params, value=value, grad=grad, value_fn=now)
         return ((optax.apply_updates(params, updates), state),) * 2
 
     start = params, opt.init(params) if state is None else state
-    (params, state), path = jax.lax.scan(step, start, length=steps)
+    (params, state), path = jax.lax.scan(step, start, batches, length=steps)
     return params, state, path
 
 

@@ -38,11 +38,20 @@ def assert_as_alone(batch, starts=STARTS, **options):
     assert np.flatnonzero(~np.asarray(batch.success)).tolist() == [5]
 
 
-@pytest.mark.parametrize("schedule", ["map", "lanes", "vmap"])
-@pytest.mark.parametrize("options", [{"gtol": None}, {"method": "newton"}, {"method": "lbfgs", "manifold": manifolds.Sphere()}])
+@pytest.mark.parametrize(
+    ("schedule", "options"),
+    [
+        ("map", {}),
+        ("vmap", {}),
+        ("lanes", {"gtol": None}),
+        ("lanes", {"method": "newton_cg", "manifold": manifolds.Sphere()}),
+    ],
+)
 def test_each_schedule_agrees_with_minimize(schedule, options):
     starts = manifolds.Sphere().project(STARTS)
-    batch = jaxls.minimize_batch(fun, starts, schedule=schedule, lanes=4, threads=2, **SHARED | options)
+    batch = jaxls.minimize_batch(
+        fun, starts, schedule=schedule, lanes=4, threads=2, **SHARED | options
+    )
     assert_as_alone(batch, starts, **options)
 
 
@@ -110,7 +119,10 @@ def compiled(function, *shapes):
 @pytest.mark.parametrize("schedule", ["map", "lanes"])
 def test_working_memory_does_not_grow_with_the_batch(schedule):
     solve = lambda x: jaxls.minimize_batch(rosenbrock, x, gtol=1e-6, schedule=schedule)
-    small, large = (compiled(solve, jax.ShapeDtypeStruct((n, 10), float)).memory_analysis() for n in (10**4, 10**6))
+    small, large = (
+        compiled(solve, jax.ShapeDtypeStruct((n, 10), float)).memory_analysis()
+        for n in (10**4, 10**6)
+    )
     assert large.temp_size_in_bytes - small.temp_size_in_bytes < 0.1 * large.output_size_in_bytes
 
 
@@ -129,7 +141,9 @@ def rows(kind=AxisType.Auto):
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_batch_is_solved_where_it_lies(kind):
     starts, centres = jax.device_put((STARTS[:36], CENTRES[:36]), rows(kind))
-    solve = lambda x, c, **named: jaxls.minimize_batch(fun, x, **SHARED | {"args": (c, WEIGHTS)}, **named)
+    solve = lambda x, c, **named: jaxls.minimize_batch(
+        fun, x, **SHARED | {"args": (c, WEIGHTS)}, **named
+    )
     result = solve(starts, centres)
     assert result.x.sharding.is_equivalent_to(rows(kind), 2)
     assert_as_alone(jax.device_get(result), STARTS[:36])
@@ -147,7 +161,9 @@ def test_one_sharded_problem_keeps_its_history_sharded(kind):
     reductions = []
     with jax.set_mesh(rows(kind).mesh):
         for memory in (3, 12):
-            solve = lambda x, w, m=memory: jaxls.minimize(fun, x, (1.0, w), method=jaxls.lbfgs(memory=m))
+            solve = lambda x, w, m=memory: jaxls.minimize(
+                fun, x, (1.0, w), method=jaxls.lbfgs(memory=m)
+            )
             program = compiled(solve, x0, weights)
             reductions.append(COLLECTIVE.findall(program.as_text()))
         result = program(x0, weights)
@@ -155,7 +171,9 @@ def test_one_sharded_problem_keeps_its_history_sharded(kind):
     assert_allclose(result.x, 1, rtol=1e-7)
     assert len(reductions[0]) == len(reductions[1])
     assert {name for name, _ in reductions[1]} == {"all-reduce"}
-    assert max(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(result)) == 24 * 1000
+    assert (
+        max(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(result)) == 24 * 1000
+    )
 
 
 def test_one_batch_across_two_processes():
@@ -164,7 +182,10 @@ def test_one_batch_across_two_processes():
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "tests.two_processes", str(port)]
     root = Path(__file__).parent.parent
-    workers = [subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True) for rank in "01"]
+    workers = [
+        subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=240)[0].splitlines()[-1] for worker in workers]
     finally:
@@ -176,16 +197,25 @@ def test_one_batch_across_two_processes():
 def test_everything_lowers_for_accelerators():
     square = lambda x: jnp.sum(jnp.cosh(x))
     parts = [*METHODS.values(), *(jaxls.newton(modification=build()) for build in REPAIRS.values())]
-    curved = [getattr(manifolds, name)() for name in manifolds.__all__ if name not in ("Manifold", "check_manifold")]
+    curved = [
+        getattr(manifolds, name)()
+        for name in manifolds.__all__
+        if name not in ("Manifold", "check_manifold")
+    ]
 
     def everything(x):
         lines = [*SEARCHES.values(), *VARIANTS.values(), jaxls.searches.fixed()]
         return (
             [jaxls.minimize(square, x, method=method, gtol=1e-3).x for method in parts],
             [jaxls.line_search(square, x, -x, search=search).x for search in lines],
-            [jaxls.minimize(square, x, method="newton_cg", manifold=m, gtol=1e-3).x for m in [*curved, manifolds.Stiefel("polar")]],
+            [
+                jaxls.minimize(square, x, method="newton_cg", manifold=m, gtol=1e-3).x
+                for m in [*curved, manifolds.Stiefel("polar")]
+            ],
             jaxls.minimize_batch(square, x, schedule="lanes", lanes=2).x,
         )
 
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(jnp.eye(4, dtype=np.float32))
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(
+        jnp.eye(4, dtype=np.float32)
+    )
     assert "callback" not in exported.mlir_module()

@@ -1,3 +1,7 @@
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,25 +18,48 @@ def convex(x):
     return jnp.sum(jnp.logaddexp(0, FEATURES @ x)) + jnp.sum((x - 1) ** 2) / 2
 
 
-@pytest.mark.parametrize("search", SEARCHES)
+class AnySearch(NamedTuple):
+    """Each of the searches, chosen by an operand, so that one compilation serves them all."""
+
+    index: np.ndarray
+    searches: tuple = tuple((SEARCHES | VARIANTS).values())
+    max_step: float = np.inf
+    max_trials: int = 150
+    monotone = False
+
+    def start(self, last, line, step):
+        lasts = last or [None] * len(self.searches)
+        return [
+            search.start(state, line, step)[0]
+            for search, state in zip(self.searches, lasts, strict=True)
+        ], step
+
+    def judge(self, states, line, trial):
+        def branch(k):
+            state, verdict = self.searches[k].judge(states[k], line, trial)
+            return [*states[:k], state, *states[k + 1 :]], verdict._replace(
+                stalled=jnp.asarray(verdict.stalled)
+            )
+
+        return jax.lax.switch(
+            self.index, [functools.partial(branch, k) for k in range(len(states))]
+        )
+
+
 @pytest.mark.parametrize("direction", DIRECTIONS)
-def test_any_direction_takes_any_search(direction, search):
-    method = DIRECTIONS[direction](search=SEARCHES[search])
-    assert jaxls.minimize(convex, jnp.full(4, 3.0), method=method, gtol=1e-7).success
-
-
-@pytest.mark.parametrize("search", VARIANTS)
-def test_variants_of_the_searches(search):
-    method = jaxls.conjugate_gradient(VARIANTS[search])
-    assert jaxls.minimize(convex, jnp.full(4, 3.0), method=method, gtol=1e-7).success
+def test_any_direction_takes_any_search(direction):
+    for index, search in enumerate(SEARCHES | VARIANTS):
+        method = DIRECTIONS[direction](search=AnySearch(np.int32(index)))
+        assert jaxls.minimize(convex, np.full(4, 3.0), method=method, gtol=1e-7).success, search
 
 
 valleys = one_of(lambda x: rosenbrock(x[:2]) + rosenbrock(x[2:]), wood)
 BETAS = ["fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan"]
 SOLVERS = {name: build() for name, build in DIRECTIONS.items() if name != "steepest_descent"}
 SOLVERS |= {beta: jaxls.conjugate_gradient(beta=beta) for beta in BETAS}
-SOLVERS["restarts"] = jaxls.conjugate_gradient(restart_every=4)
-SOLVERS["first_order"] = jaxls.conjugate_gradient(initial_step=initial_steps.first_order())
+SOLVERS["first_order"] = jaxls.conjugate_gradient(
+    restart_every=4, initial_step=initial_steps.first_order()
+)
 SOLVERS["quadratic"] = jaxls.bfgs(initial_step=initial_steps.quadratic())
 
 

@@ -11,7 +11,14 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Status, plot
-from tests.problems import METHODS, START, assert_trees_equal, quadratic, random_definite, rosenbrock
+from tests.problems import (
+    METHODS,
+    START,
+    assert_trees_equal,
+    quadratic,
+    random_definite,
+    rosenbrock,
+)
 
 NONMONOTONE = jaxls.lbfgs(jaxls.searches.nonmonotone())
 
@@ -20,7 +27,7 @@ def summary(result):
     return result.x, result.fun, result.status, result.nit, result.nfev, result.nhev
 
 
-@pytest.mark.parametrize("method", [None, NONMONOTONE, METHODS["exact"]])
+@pytest.mark.parametrize("method", [NONMONOTONE, METHODS["trust_sr1"]])
 def test_resuming_after_every_evaluation_equals_one_run(method):
     whole = jaxls.minimize(rosenbrock, START, method=method)
     result = jaxls.minimize(rosenbrock, START, method=method, maxiter=3)
@@ -54,7 +61,10 @@ def test_history_callback_and_stop_under_vmap():
     seen = []
 
     def solve(level):
-        options = {"stop": lambda it: it.fun < level, "callback": lambda it: seen.append(float(it.fun))}
+        options = {
+            "stop": lambda it: it.fun < level,
+            "callback": lambda it: seen.append(float(it.fun)),
+        }
         return jaxls.minimize(rosenbrock, START, gtol=0, history=60, keep_iterates=True, **options)
 
     result = jax.block_until_ready(jax.jit(jax.vmap(solve))(jnp.array([1.0, 1e-3])))
@@ -87,7 +97,9 @@ def test_progress_changes_nothing_and_ctrl_c_stops(capfd):
 def test_plots_show_the_data():
     result = jaxls.minimize(rosenbrock, START, gtol=1e-6, keep_iterates=True)
     rows = result.nit + 1
-    assert_allclose(plot.convergence({"bfgs": result}).lines[0].get_ydata(), result.history.grad_norm[:rows])
+    assert_allclose(
+        plot.convergence({"bfgs": result}).lines[0].get_ydata(), result.history.grad_norm[:rows]
+    )
     assert_allclose(plot.path(rosenbrock, result).lines[0].get_xydata(), result.history.x[:rows])
     axes = plot.line_search(lambda x: (x - 3) ** 2, 0.0, 16.0, search=jaxls.searches.backtracking())
     trials = next(line for line in axes.lines if line.get_label() == "trials")

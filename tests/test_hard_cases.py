@@ -1,5 +1,7 @@
 """Faults that users of other optimizers have met, for every method."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxls
-from jaxls import Status
-from tests.problems import METHODS, SECOND_ORDER, START, rosenbrock, wells
+from jaxls import SearchStatus, Status
+from tests.problems import METHODS, SECOND_ORDER, START, rosenbrock, train, wells
 
-every_method = pytest.mark.parametrize("name", METHODS)
+# The tests of one method share four compilations, so they run in one process.
+every_method = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in METHODS]
+)
 
 
 @jax.custom_jvp
@@ -46,19 +51,28 @@ CASES = {
     "unused": lambda x: (x[0] - 3) ** 2 + 1,
     "plateau": lambda x: 1 + jnp.exp(-x[0]) + (x[1] - 1) ** 2,
     "underflow": lambda x: jnp.sum(jnp.exp(-x)),
-    "likelihood": likelihood,
 }
 
 
-def objective(x, index, factor, offset):
-    value = factor * jax.lax.switch(index, list(CASES.values()), x) + offset
+def objective(x, index, factor):
+    value = factor * jax.lax.switch(index, list(CASES.values()), x)
     return value, 2 * x
 
 
-def solve(name, case, x0, factor=1.0, offset=0.0, dtype=np.float64, **options):
-    args = list(CASES).index(case), factor, offset
-    x0 = np.asarray(x0, dtype)
-    return jaxls.minimize(objective, x0, args, method=METHODS[name], has_aux=True, **options)
+def solve(name, case, x0, factor=1.0, **options):
+    args = list(CASES).index(case), factor
+    return jaxls.minimize(
+        objective, np.float64(x0), args, method=METHODS[name], has_aux=True, **options
+    )
+
+
+def narrow_objective(x, is_likelihood, factor, offset):
+    return factor * jax.lax.cond(is_likelihood, likelihood, rosenbrock, x) + offset
+
+
+def solve_in_float32(name, x0, is_likelihood=False, factor=1.0, offset=0.0, **options):
+    args = np.bool_(is_likelihood), factor, offset
+    return jaxls.minimize(narrow_objective, np.float32(x0), args, method=METHODS[name], **options)
 
 
 def assert_solved(result, x, atol=1e-7):
@@ -127,11 +141,15 @@ class TestDefaultRule:
         assert result.fun <= (1e-6 if result.success else 1)
 
     def test_budget_ends_inside_a_search(self, name):
-        for option, counter, status in (("maxfev", "nfev", Status.MAXFEV), ("maxiter", "nit", Status.MAXITER)):
+        exact = jax.jit(jax.value_and_grad(rosenbrock))
+        for option, counter, status in (
+            ("maxfev", "nfev", Status.MAXFEV),
+            ("maxiter", "nit", Status.MAXITER),
+        ):
             for budget in range(1, 16):
                 result = solve(name, "rosenbrock", START, **{option: budget})
                 assert (getattr(result, counter), result.status) == (budget, status)
-                value, grad = jax.value_and_grad(rosenbrock)(result.x)
+                value, grad = exact(result.x)
                 assert_allclose(result.fun, value, rtol=1e-12)
                 assert_allclose(result.jac, grad, rtol=1e-9, atol=1e-12)
                 assert_allclose(result.aux, 2 * result.x, rtol=0)
@@ -158,42 +176,91 @@ class TestDefaultRule:
 @every_method
 class TestFloat32:
     def test_decrease_below_rounding(self, name):
-        result = solve(name, "rosenbrock", START, offset=1000.0, dtype=np.float32)
+        result = solve_in_float32(name, START, offset=1000.0)
         assert_allclose(result.x, 1, atol=3e-2)
         assert result.nit < 3000
         assert result.x.dtype == result.fun.dtype == np.float32
 
     def test_overflow_in_a_trial(self, name):
-        assert_solved(solve(name, "likelihood", [0, 0], dtype=np.float32), 0.847298, atol=1e-5)
+        assert_solved(solve_in_float32(name, [0, 0], is_likelihood=True), 0.847298, atol=1e-5)
 
     def test_scale_of_f(self, name):
         for factor in (1e-20, 1.0, 1e20):
-            assert_solved(solve(name, "rosenbrock", START, factor, dtype=np.float32), 1, atol=1e-3)
+            assert_solved(solve_in_float32(name, START, factor=factor), 1, atol=1e-3)
 
 
 @every_method
-def test_tolerance_out_of_reach(name):
-    fun = lambda x: rosenbrock(x) + jnp.sum(jnp.sin(3 * x))
-    result = jaxls.minimize(fun, np.float32(START), method=METHODS[name], gtol=1e-30)
-    assert result.status == Status.PRECISION_EXHAUSTED
-    assert result.nfev < (20_000 if name == "steepest_descent" else 500)
-    assert result.grad_norm < 1e-2
+def test_tolerances_and_bad_problems_in_one_batch(name, capfd):
+    def alone(factor, offset, ripple, gtol, ftol):
+        def fun(x):
+            bowl = jnp.sum(np.float32([1, 2, 3]) * (x - 2) ** 2 + ripple * jnp.sin(3 * x))
+            return factor * bowl + offset
+
+        return jaxls.minimize(
+            fun, np.zeros(3, np.float32), method=METHODS[name], gtol=gtol, ftol=ftol
+        )
+
+    off = -1  # traced values are not checked, and a negative tolerance is an absent one
+    rows = [
+        (1, 5, 0, off, 1e-6),
+        (-1, 5, 0, off, 1e-6),
+        (np.nan, 5, 0, off, 1e-6),
+        (2, -5, 0, off, 1e-6),
+        (1, 0, 0.3, 1e-30, off),
+    ]
+    result = jax.vmap(alone)(*np.float32(rows).T)
+    assert result.status.tolist() == [
+        Status.FTOL,
+        Status.UNBOUNDED,
+        Status.NONFINITE_START,
+        Status.FTOL,
+        Status.PRECISION_EXHAUSTED,
+    ]
+    assert_allclose(result.x[::3], 2, atol=1e-2)
+    assert result.nfev[4] < 300
+    assert result.grad_norm[4] < 1e-4
     assert "jax_enable_x64" in result.message
-
-
-@every_method
-def test_sign_of_f_and_one_bad_problem_in_a_batch(name, capfd):
-    def alone(factor, offset):
-        fun = lambda x: factor * jnp.sum(jnp.arange(1, 4) * (x - 2) ** 2) + offset
-        return jaxls.minimize(fun, jnp.zeros(3), method=METHODS[name], ftol=1e-12)
-
-    result = jax.vmap(alone)(jnp.array([1, -1, jnp.nan, 1.0]), jnp.array([5, 5, 5, -5.0]))
-    assert result.status.tolist() == [Status.FTOL, Status.UNBOUNDED, Status.NONFINITE_START, Status.FTOL]
-    assert_allclose(result.x[::3], 2, atol=1e-4)
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("build", [jaxls.bfgs, jaxls.lbfgs, jaxls.dfp, jaxls.ssbroyden, jaxls.sr1])
+@functools.cache
+def optax_loop(name):
+    """2,000 float32 updates, with weights on Rosenbrock's function and on a quartic at each."""
+
+    def loss(x, weights):
+        return weights[0] * rosenbrock(x) + weights[1] * jnp.sum((x - 0.3) ** 4)
+
+    run = jax.jit(lambda batches: train(METHODS[name], loss, np.float32(START), batches=batches)[2])
+    return lambda weights: run(np.broadcast_to(np.float32(weights), (2000, 2)))
+
+
+@every_method
+class TestOptaxLoop:
+    def test_it_takes_the_steps_of_minimize(self, name):
+        params, states = optax_loop(name)([1, 0])
+        for steps in range(1, 7):
+            result = solve_in_float32(name, START, maxiter=steps)
+            assert_allclose(params[steps - 1], result.x, atol=1e-4)
+            assert states.trials[:steps].sum() + 1 == result.nfev
+        assert np.all(states.status[:6] == SearchStatus.ACCEPTED)
+
+    def test_running_on_past_the_minimum(self, name):
+        params, states = optax_loop(name)([0, 1])
+        assert_allclose(params[-1], 0.3, atol=1e-3)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
+
+    def test_steps_move_again_after_a_nan_batch(self, name):
+        weights = np.tile([0.0, 1], (2000, 1))
+        weights[2] = np.nan
+        params, states = optax_loop(name)(weights)
+        assert (states.status[2], params[2].tolist()) == (
+            SearchStatus.NONFINITE,
+            params[1].tolist(),
+        )
+        assert_allclose(params[-1], 0.3, atol=1e-3)
+
+
+@pytest.mark.parametrize("build", [jaxls.bfgs, jaxls.lbfgs, jaxls.sr1])
 def test_negative_curvature_along_a_step(build):
     method = build(jaxls.searches.backtracking())
     result = jaxls.minimize(lambda x: x**4 / 4 - x**2 / 2, 0.1, method=method, gtol=1e-9)

@@ -18,7 +18,9 @@ def ridge(w, penalty, y):
 
 
 def solved(penalty, y=Y):
-    result = jaxls.minimize(lambda w, p: ridge(w, p, y), jnp.zeros(3), (penalty,), has_aux=True, gtol=1e-11)
+    result = jaxls.minimize(
+        lambda w, p: ridge(w, p, y), jnp.zeros(3), (penalty,), has_aux=True, gtol=1e-11
+    )
     return result.x, result.fun, result.aux
 
 
@@ -50,9 +52,13 @@ def test_under_vmap_and_through_minimize_batch():
 
 def test_matrix_free_against_finite_differences():
     def fun(x, c):
-        return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - c * jnp.linspace(0, 1, x.size) ** 2))
+        return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(
+            jnp.cosh(x - c * jnp.linspace(0, 1, x.size) ** 2)
+        )
 
-    outer = jax.jit(lambda c: jnp.sum(jaxls.minimize(fun, jnp.zeros(1000), (c,), gtol=1e-12).x ** 2))
+    outer = jax.jit(
+        lambda c: jnp.sum(jaxls.minimize(fun, jnp.zeros(1000), (c,), gtol=1e-12).x ** 2)
+    )
     assert_allclose(jax.grad(outer)(2.0), (outer(2.0001) - outer(1.9999)) / 2e-4, rtol=1e-6)
 
 
@@ -66,7 +72,9 @@ def test_on_manifolds():
 
     def by_solving(t):
         space = manifolds.Sphere(), manifolds.SPD()
-        v, s = jaxls.minimize(fun, (jnp.ones(3) / 3**0.5, jnp.eye(3)), (t,), manifold=space, gtol=1e-11).x
+        v, s = jaxls.minimize(
+            fun, (jnp.ones(3) / 3**0.5, jnp.eye(3)), (t,), manifold=space, gtol=1e-11
+        ).x
         return v**2, s
 
     exact = lambda t: (jnp.linalg.eigh(base + t * change)[1][:, 0] ** 2, base + t * change)
@@ -77,13 +85,17 @@ def test_on_manifolds():
 def test_a_failed_solve_or_a_singular_hessian_gives_nan():
     def derivatives(product_weight, ridge_weight, maxiter):
         def solve(c):
-            fun = lambda x: (x[0] * x[1] ** product_weight - c) ** 2 + ridge_weight * (x[1] - 1) ** 2
+            fun = lambda x: (
+                (x[0] * x[1] ** product_weight - c) ** 2 + ridge_weight * (x[1] - 1) ** 2
+            )
             result = jaxls.minimize(fun, jnp.array([3.0, 2]), gtol=1e-7, maxiter=maxiter)
             return jnp.stack([result.x[0], result.fun])
 
         return jax.jacfwd(solve)(2.0)
 
-    found = jax.vmap(derivatives)(jnp.array([1.0, 1, 1, 0]), jnp.array([1.0, 1, 0, 0]), jnp.array([99, 2, 99, 99]))
+    found = jax.vmap(derivatives)(
+        jnp.array([1.0, 1, 1, 0]), jnp.array([1.0, 1, 0, 0]), jnp.array([99, 2, 99, 99])
+    )
     assert_allclose(found, [[1, 0], [np.nan, np.nan], [np.nan, 0], [np.nan, 0]], atol=1e-6)
 
 

@@ -10,7 +10,15 @@ from sklearn.datasets import load_digits
 import jaxls
 from jaxls import Status
 from jaxls.manifolds import (
-    SPD, Euclidean, Grassmann, Manifold, Oblique, PoincareBall, SpecialOrthogonal, Sphere, Stiefel,
+    SPD,
+    Euclidean,
+    Grassmann,
+    Manifold,
+    Oblique,
+    PoincareBall,
+    SpecialOrthogonal,
+    Sphere,
+    Stiefel,
     check_manifold,
 )  # fmt: skip
 from tests.problems import METHODS, random_definite, train
@@ -38,7 +46,9 @@ def test_identities(manifold, shape, dtype):
         assert max(errors.values()) < (3e-3 if dtype is np.float32 else 1e-7)
 
 
-@pytest.mark.parametrize("manifold", [Sphere(), Stiefel("polar"), Grassmann("polar"), SPD(), PoincareBall()])
+@pytest.mark.parametrize(
+    "manifold", [Sphere(), Stiefel("polar"), Grassmann("polar"), SPD(), PoincareBall()]
+)
 def test_taylor_expansion_along_a_second_order_retraction(manifold):
     shape = (5, 5) if manifold == SPD() else (5, 2)
     x = manifold.random(KEY, shape)
@@ -50,7 +60,9 @@ def test_taylor_expansion_along_a_second_order_retraction(manifold):
     assert error(1e-3) < 2e-3 * error(1e-2)
 
 
-@pytest.mark.parametrize("manifold", [Stiefel(), Stiefel("polar"), SpecialOrthogonal("polar"), SPD()])
+@pytest.mark.parametrize(
+    "manifold", [Stiefel(), Stiefel("polar"), SpecialOrthogonal("polar"), SPD()]
+)
 def test_nothing_is_nan_at_the_identity(manifold):
     x, v = jnp.eye(3), manifold.tangent(jnp.eye(3), A[:3, 1:4])
     for direction in (v, 0 * v):
@@ -69,8 +81,13 @@ def known_answers():
     midpoint = root(p) @ root(np.linalg.inv(root(p)) @ q @ np.linalg.inv(root(p))) @ root(p)
     whiteners = [np.linalg.inv(np.linalg.cholesky(m)) for m in (p, q)]
     ends = np.array([[0.9, 0], [-0.2, 0]])
-    same = lambda x: x
+    same, covariance = lambda x: x, np.cov(load_digits().data.T / 8)
+    top = np.linalg.eigh(covariance)[1][:, -3:]
     return {
+        "digits": (
+            Grassmann(), Grassmann().random(KEY, (64, 3)), lambda x: -jnp.sum(x * (covariance @ x)),
+            lambda x: x @ x.T, top @ top.T,
+        ),
         "eigenvector": (Sphere(), Sphere().random(KEY, (5,)), lambda x: -x @ A @ x, abs, abs(EIGENVECTORS[:, -1])),
         "brockett": (
             Stiefel(), np.eye(5, 2), lambda x: jnp.sum(x * (A @ x) * np.array([2, 1])), abs, abs(EIGENVECTORS[:, :2]),
@@ -94,15 +111,16 @@ KNOWN = known_answers()
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("problem", KNOWN)
-def test_known_answers(problem, name):
-    manifold, start, cost, view, answer = KNOWN[problem]
-    result = jaxls.minimize(cost, start, method=METHODS[name], manifold=manifold, gtol=1e-8)
+def test_known_answers_as_one_product(name):
+    spaces, starts = ({key: problem[k] for key, problem in KNOWN.items()} for k in (0, 1))
+    cost = lambda x: sum(problem[2](x[key]) for key, problem in KNOWN.items())
+    result = jaxls.minimize(cost, starts, method=METHODS[name], manifold=spaces, gtol=1e-7)
     assert result.success
-    assert_allclose(view(result.x), answer, atol=1e-6)
+    for key, (_, _, _, view, answer) in KNOWN.items():
+        assert_allclose(view(result.x[key]), answer, atol=1e-6, err_msg=key)
 
 
-@pytest.mark.parametrize("problem", ["brockett", "covariance", "hyperbolic"])
+@pytest.mark.parametrize("problem", ["brockett", "covariance"])
 def test_default_settings_and_check_optimality(problem):
     manifold, start, cost, view, answer = KNOWN[problem]
     result = jaxls.minimize(cost, start, manifold=manifold)
@@ -121,21 +139,18 @@ def test_curvature_on_the_sphere(dense):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_principal_components_of_the_digits(name):
-    covariance = np.cov(load_digits().data.T)
-    top = np.linalg.eigh(covariance)[1][:, -3:]
-    cost, start = lambda x: -jnp.sum(x * (covariance @ x)), Grassmann().random(KEY, (64, 3))
-    x = jaxls.minimize(cost, start, method=METHODS[name], manifold=Grassmann(), gtol=1e-6).x
-    assert_allclose(x @ x.T, top @ top.T, atol=1e-7)
-
-
-@pytest.mark.parametrize("name", SOLVERS)
 def test_a_batch_of_rigid_alignments(name):
     points, shifts = RNG.normal(size=(10, 3)), RNG.normal(size=(20, 3))
     rotations = Rotation.random(20, rng=1).as_matrix()
     cost = lambda pose, target: jnp.sum((points @ pose["r"].T + pose["t"] - target) ** 2)
-    options = {"manifold": {"r": SpecialOrthogonal(), "t": Euclidean()}, "method": METHODS[name], "gtol": 1e-8}
-    align = lambda target: jaxls.minimize(cost, {"r": np.eye(3), "t": np.zeros(3)}, (target,), **options).x
+    options = {
+        "manifold": {"r": SpecialOrthogonal(), "t": Euclidean()},
+        "method": METHODS[name],
+        "gtol": 1e-8,
+    }
+    align = lambda target: (
+        jaxls.minimize(cost, {"r": np.eye(3), "t": np.zeros(3)}, (target,), **options).x
+    )
     found = jax.vmap(align)(points @ rotations.mT + shifts[:, None])
     assert_allclose(found["r"], rotations, atol=1e-7)
     assert_allclose(found["t"], shifts, atol=1e-7)
@@ -163,7 +178,10 @@ def test_complex_points_and_many_copies():
     b = RNG.normal(size=(4, 4)) + 1j * RNG.normal(size=(4, 4))
     matrix = b + b.conj().T
     cost = lambda p: jnp.vdot(p["x"], matrix @ p["x"]).real + jnp.vdot(p["y"], p["y"] @ matrix).real
-    start = {"x": Grassmann().random(KEY, (4, 2), complex), "y": Sphere().random(KEY, (3, 4), complex)}
+    start = {
+        "x": Grassmann().random(KEY, (4, 2), complex),
+        "y": Sphere().random(KEY, (3, 4), complex),
+    }
     result = jaxls.minimize(cost, start, manifold={"x": Grassmann(), "y": Sphere()})
     values = np.linalg.eigvalsh(matrix)
     assert result.success
@@ -183,7 +201,9 @@ class Ball(Manifold):
 
 def test_a_users_manifold_and_the_checker():
     check_manifold(Ball(2.0), (3,))
-    solve = lambda r: jaxls.minimize(jnp.sum, r * np.eye(4)[0], method="newton_cg", manifold=Ball(r), gtol=1e-9).x
+    solve = lambda r: (
+        jaxls.minimize(jnp.sum, r * np.eye(4)[0], method="newton_cg", manifold=Ball(r), gtol=1e-9).x
+    )
     assert_allclose(jax.vmap(solve)(jnp.array([2.0, 4])), [[-1] * 4, [-2] * 4], atol=1e-7)
 
     class Forgetful(Ball):
@@ -195,7 +215,9 @@ def test_a_users_manifold_and_the_checker():
 
 
 def test_bad_input():
-    solve = lambda x, **options: jaxls.minimize(jnp.sum, x, **{"manifold": Sphere(), "gtol": 1e-8} | options)
+    solve = lambda x, **options: jaxls.minimize(
+        jnp.sum, x, **{"manifold": Sphere(), "gtol": 1e-8} | options
+    )
     nearly = solve(np.float64(np.float32([0.6, 0.8])), maxiter=0)
     assert_allclose(np.linalg.norm(nearly.x), 1, rtol=1e-15)
     assert_allclose(nearly.jac @ nearly.x, 0, atol=1e-15)

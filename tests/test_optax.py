@@ -12,41 +12,20 @@ from sklearn.datasets import load_digits
 
 import jaxls
 from jaxls import SearchStatus, searches
-from tests.problems import DIRECTIONS, METHODS, START, assert_trees_equal, rosenbrock, train
+from tests.problems import DIRECTIONS, START, assert_trees_equal, rosenbrock, train
 
 
 def bowl(p):
     return sum(jnp.sum(jnp.arange(1, x.size + 1) * jnp.cosh(x - 1)) for x in jax.tree.leaves(p))
 
 
-def update(opt, loss, params, state, **extra):
-    value, grad = jax.value_and_grad(loss)(params, **extra)
-    updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, **extra)
-    return optax.apply_updates(params, updates), state
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_the_loop_takes_the_steps_of_minimize(name):
-    history = jaxls.minimize(rosenbrock, START, method=METHODS[name], gtol=0, maxiter=10, keep_iterates=True).history
-    params, states = train(METHODS[name], rosenbrock, START, 10)[2]
-    assert_allclose(params, history.x[1:], rtol=1e-7)
-    assert_allclose(states.step_size, history.step[1:], rtol=1e-6)
-    assert_trees_equal(states.trials, history.trials[1:])
-    assert np.all(states.status == SearchStatus.ACCEPTED)
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_running_on_past_the_minimum(name):
-    x, state, _ = train(METHODS[name], lambda x: jnp.sum((x - 0.3) ** 4), jnp.float32([1, -2, 0]), 2000)
-    assert_allclose(x, 0.3, atol=1e-3)
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
-
-
 @pytest.mark.parametrize("name", DIRECTIONS)
 def test_our_directions_precede_a_search_of_optax(name):
     direction = getattr(jaxls, f"scale_by_{name}")()
-    search = optax.scale_by_zoom_linesearch(20, curv_rtol=0.1)
-    x = train(optax.chain(direction, optax.scale(-1), search), bowl, jnp.zeros(3), 40)[0]
+    search = optax.scale_by_backtracking_linesearch(30, slope_rtol=0.3, decrease_factor=0.5)
+    if name in ("lbfgs", "conjugate_gradient"):
+        search = optax.scale_by_zoom_linesearch(20, curv_rtol=0.1)
+    x = train(optax.chain(direction, optax.scale(-1), search), bowl, jnp.zeros(3), 100)[0]
     assert_allclose(x, 1, atol=1e-5)
 
 
@@ -73,7 +52,14 @@ SEARCH = jaxls.scale_by_linesearch()
         optax.inject_hyperparams(lambda c1: jaxls.bfgs(searches.backtracking(c1)))(c1=0.1),
         optax.chain(optax.masked(jaxls.scale_by_bfgs(), MASK), optax.scale(-1), SEARCH),
         optax.chain(
-            optax.partition({"x": jaxls.scale_by_lbfgs(), "y": jaxls.scale_by_sr1(), "unused": jaxls.scale_by_bfgs()}, {"a": "x", "b": "y"}),
+            optax.partition(
+                {
+                    "x": jaxls.scale_by_lbfgs(),
+                    "y": jaxls.scale_by_sr1(),
+                    "unused": jaxls.scale_by_bfgs(),
+                },
+                {"a": "x", "b": "y"},
+            ),
             optax.scale(-1),
             SEARCH,
         ),
@@ -109,22 +95,12 @@ def test_the_accepted_point_is_not_evaluated_twice():
     assert_allclose(state.value, rosenbrock(x))
 
 
-@pytest.mark.parametrize("name", ["lbfgs", "bfgs", "conjugate_gradient", "newton", "exact"])
-def test_steps_move_again_after_a_nan_batch(name):
-    opt, loss = METHODS[name], lambda x, weight: weight * rosenbrock(x)
-    step = jax.jit(lambda x, state, weight: update(opt, loss, x, state, weight=weight))
-    x, state = step(START, opt.init(START), 1.0)
-    stuck, state = step(x, state, jnp.nan)
-    assert (state.status, stuck.tolist()) == (SearchStatus.NONFINITE, x.tolist())
-    for _ in range(60):
-        x, state = step(x, state, 1.0)
-    assert_allclose(x, 1, atol=1e-6)
-
-
 def test_stochastic_armijo_trains_a_classifier():
     images, labels = load_digits(return_X_y=True)
     images = images / 16
-    search = jaxls.scale_by_linesearch(searches.backtracking(0.1), initial_step=jaxls.initial_steps.grow(1.2))
+    search = jaxls.scale_by_linesearch(
+        searches.backtracking(0.1), initial_step=jaxls.initial_steps.grow(1.2)
+    )
     opt = optax.chain(optax.scale(-1), search)
 
     def loss(w, x, y):

@@ -32,7 +32,9 @@ def test_logistic_regression_agrees_with_scikit_learn(load):
     fit = lambda features, penalty: jaxls.minimize(loss, start, (features, labels, penalty))
     for features in (raw, (raw - raw.mean(0)) / raw.std(0)):
         reference = [
-            LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-12, max_iter=1000).fit(features, labels).coef_
+            LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-12, max_iter=1000)
+            .fit(features, labels)
+            .coef_
             for penalty in PENALTIES
         ]
         single, batch = fit(features, 1.0), jax.vmap(fit, (None, 0))(features, PENALTIES)
@@ -46,9 +48,21 @@ def test_logistic_regression_agrees_with_scikit_learn(load):
 
 T = np.linspace(0.1, 1, 25)
 FITS = {
-    "saturation in raw units": (lambda b: b[0] * (1 - jnp.exp(-b[1] * 900 * T)), [310, 6e-4], [600, 1e-4]),
-    "two decays": (lambda b: b[0] * jnp.exp(-b[1] * T) + b[2] * jnp.exp(-b[3] * T), [2, 1, 3, 6], [1, 0.5, 5, 9]),
-    "rational": (lambda b: (b[0] + b[1] * 400 * T) / (1 + b[2] * (400 * T) ** 2), [2, 0.1, 3e-5], [1, 1, 1e-4]),
+    "saturation in raw units": (
+        lambda b: b[0] * (1 - jnp.exp(-b[1] * 900 * T)),
+        [310, 6e-4],
+        [600, 1e-4],
+    ),
+    "two decays": (
+        lambda b: b[0] * jnp.exp(-b[1] * T) + b[2] * jnp.exp(-b[3] * T),
+        [2, 1, 3, 6],
+        [1, 0.5, 5, 9],
+    ),
+    "rational": (
+        lambda b: (b[0] + b[1] * 400 * T) / (1 + b[2] * (400 * T) ** 2),
+        [2, 0.1, 3e-5],
+        [1, 1, 1e-4],
+    ),
 }
 
 

@@ -35,7 +35,9 @@ paper = one_of(
 
 
 def on_paper_function(index, search):
-    return jax.vmap(lambda step: jaxls.line_search(paper, 0.0, 1.0, (index,), search, step))(FIRST_STEPS)
+    return jax.vmap(lambda step: jaxls.line_search(paper, 0.0, 1.0, (index,), search, step))(
+        FIRST_STEPS
+    )
 
 
 def test_more_thuente_takes_the_papers_trials():
@@ -62,7 +64,9 @@ def test_reported_conditions_hold(name):
     rng = np.random.default_rng(0)
     c, first = 10 ** rng.uniform(-2, 1.5, (500, 6)), 10 ** rng.uniform(-4, 4, 500)
     search = (SEARCHES | VARIANTS)[name]
-    found = jax.vmap(lambda c, step: jaxls.line_search(wavy, 0.0, 1.0, (c,), search, step))(c, first)
+    found = jax.vmap(lambda c, step: jaxls.line_search(wavy, 0.0, 1.0, (c,), search, step))(
+        c, first
+    )
     value, slope = jax.vmap(jax.value_and_grad(wavy))(found.step, c)
     bend = jax.vmap(jax.hessian(wavy))(found.step, c)
     slope0, c1 = -c[:, 0], getattr(search, "c1", 0.0)
@@ -94,7 +98,9 @@ parabola = lambda x: (x - 3) ** 2
 @every_search
 def test_limits_and_an_uphill_direction(name):
     search = (SEARCHES | VARIANTS)[name]
-    limited = type(search)(**vars(search) | {"max_step": np.float64(0.01), "max_trials": np.int32(9)})
+    limited = type(search)(
+        **vars(search) | {"max_step": np.float64(0.01), "max_trials": np.int32(9)}
+    )
     capped = jaxls.line_search(parabola, 0.0, 6.0, search=limited)
     assert (capped.step, capped.decrease, capped.curvature) == (0.01, True, False)
     starved = jaxls.line_search(parabola, 0.0, 1e200, search=limited)
@@ -104,7 +110,9 @@ def test_limits_and_an_uphill_direction(name):
 
 
 def test_exact_search_needs_few_trials_on_a_quadratic():
-    found = jax.vmap(lambda a: jaxls.line_search(parabola, 0.0, 1.0, (), searches.exact(), a))(FIRST_STEPS)
+    found = jax.vmap(lambda a: jaxls.line_search(parabola, 0.0, 1.0, (), searches.exact(), a))(
+        FIRST_STEPS
+    )
     assert_allclose(found.step, 3, rtol=1e-13)
     assert found.trials.max() <= 4
 
@@ -136,11 +144,19 @@ def test_fixed_steps_meet_the_default_rule():
 def test_nonmonotone_stays_under_its_reference(reference):
     method = jaxls.steepest_descent(searches.nonmonotone(reference=reference, memory=5))
     fun = lambda x: jnp.sum(jnp.geomspace(1, 100, 10) * x**2)
-    values = np.array(jaxls.minimize(fun, jnp.ones(10), method=method, gtol=0, maxiter=60, history=True).history.fun)
+    values = np.array(
+        jaxls.minimize(
+            fun, jnp.ones(10), method=method, gtol=0, maxiter=60, history=True
+        ).history.fun
+    )
     assert np.any(np.diff(values) > 0)
     for k in range(1, 61):
         weights = 0.85 ** np.arange(k)[::-1]
-        bound = values[max(k - 5, 0) : k].max() if reference == "max" else np.average(values[:k], weights=weights)
+        bound = (
+            values[max(k - 5, 0) : k].max()
+            if reference == "max"
+            else np.average(values[:k], weights=weights)
+        )
         assert values[k] < bound
 
 

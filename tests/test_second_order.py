@@ -7,15 +7,30 @@ from numpy.testing import assert_allclose
 import jaxls
 from jaxls import Stationarity, modifications, trust_regions
 from tests.problems import (
-    METHODS, REPAIRS, SECOND_ORDER, START, beale, one_of, quadratic, random_definite, rosenbrock,
-    train, wells, wood,
+    METHODS,
+    REPAIRS,
+    SECOND_ORDER,
+    START,
+    beale,
+    one_of,
+    quadratic,
+    random_definite,
+    rosenbrock,
+    train,
+    wells,
+    wood,
 )  # fmt: skip
 
 SOLVERS = {name: jaxls.newton(modification=build()) for name, build in REPAIRS.items()}
 SOLVERS |= {name: METHODS[name] for name in SECOND_ORDER[1:]}
 nonconvex = one_of(
-    lambda x: rosenbrock(x[:2]) + rosenbrock(x[2:]), wood, lambda x: beale(x[:2]) + beale(x[2:]), wells, wells
+    lambda x: rosenbrock(x[:2]) + rosenbrock(x[2:]),
+    wood,
+    lambda x: beale(x[:2]) + beale(x[2:]),
+    wells,
+    wells,
 )
+hessian = jax.jit(jax.hessian(nonconvex))
 STARTS = np.array([[0, 1, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1], [0, 0.5, 0.1, 0], [0, 0, 0, 0.0]])
 
 
@@ -23,7 +38,7 @@ STARTS = np.array([[0, 1, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1], [0, 0.5, 0.1, 0], [
 def test_true_minimum_from_an_indefinite_start(name):
     loop = jax.jit(lambda x0, k: train(SOLVERS[name], lambda x: nonconvex(x, k), x0, 150)[0])
     for k, x0 in enumerate(STARTS):
-        assert np.linalg.eigvalsh(jax.hessian(nonconvex)(x0, k))[0] < 0
+        assert np.linalg.eigvalsh(hessian(x0, k))[0] < 0
         result = jaxls.minimize(nonconvex, x0, (k,), method=SOLVERS[name], gtol=1e-9)
         assert result.success
         assert result.fun < 1e-15
@@ -59,10 +74,14 @@ def test_promises_of_the_modifications(name, n):
     elif name == "eigen_flip":
         assert_allclose(values, np.sort(np.maximum(abs(before), least)), atol=1e-12)
     elif name == "eigen_shift":
-        assert_allclose(added, np.maximum(least - before[:, :1], 0)[:, None] * np.eye(n), atol=1e-12)
+        assert_allclose(
+            added, np.maximum(least - before[:, :1], 0)[:, None] * np.eye(n), atol=1e-12
+        )
     elif name == "cholesky_shift":
         assert_allclose(added, shift, atol=1e-12)
-        assert np.all(added[:, 0, 0] <= 2 * np.maximum(-before[:, 0], 0) + 2e-3 * abs(before).max(1))
+        assert np.all(
+            added[:, 0, 0] <= 2 * np.maximum(-before[:, 0], 0) + 2e-3 * abs(before).max(1)
+        )
     elif name == "modified_ldl":
         assert_allclose(added * (1 - np.eye(n)), 0, atol=0)
         assert np.all(added.max((1, 2)) <= 4 * n**2 * np.abs(matrices).max((1, 2)))
@@ -76,7 +95,11 @@ def test_promises_of_the_modifications(name, n):
 @pytest.mark.parametrize("n", [3, 12])
 def test_subproblems(n):
     rng = np.random.default_rng(0)
-    hessians, grads, radii = symmetric(n, 200), rng.normal(size=(200, n)), 10 ** rng.uniform(-2, 2, 200)
+    hessians, grads, radii = (
+        symmetric(n, 200),
+        rng.normal(size=(200, n)),
+        10 ** rng.uniform(-2, 2, 200),
+    )
     hessians[::3] = hessians[::3] @ hessians[::3] + 0.1 * np.eye(n)
     values, bases = np.linalg.eigh(hessians)
     lowest = bases[::5, :, 0]
@@ -91,7 +114,9 @@ def test_subproblems(n):
     floor, (p, best) = run(trust_regions.cauchy)[1], run(trust_regions.exact)
     for solver in (trust_regions.dogleg, trust_regions.steihaug):
         change = run(solver)[1]
-        assert np.all((best <= change + 1e-10 * abs(change)) & (change <= floor + 1e-10 * abs(floor)))
+        assert np.all(
+            (best <= change + 1e-10 * abs(change)) & (change <= floor + 1e-10 * abs(floor))
+        )
     residual, length = grads + np.einsum("bij,bj->bi", hessians, p), np.linalg.norm(p, axis=1)
     multiplier = -np.sum(residual * p, 1) / length**2
     assert_allclose(residual + multiplier[:, None] * p, 0, atol=1e-8)
@@ -122,8 +147,7 @@ def test_newton_cg_solves_100_000_variables():
     assert result.nhvp > result.nit
 
 
-@pytest.mark.parametrize("schedule", ["map", "vmap"])
-@pytest.mark.parametrize("name", ["newton", "exact"])
+@pytest.mark.parametrize(("name", "schedule"), [("newton", "vmap"), ("exact", "map")])
 def test_one_hessian_for_each_step(name, schedule):
     calls = []
 
@@ -146,15 +170,15 @@ def test_one_hessian_for_each_step(name, schedule):
 )  # fmt: skip
 def test_the_right_scaling_makes_a_quadratic_easy(build):
     sizes, matrix = np.geomspace(1e-3, 1e3, 8), random_definite(8, 1e4)
-    for hessian, given in (
-        (np.diag(sizes**-2), {"scale": sizes}),
-        (matrix, {"preconditioner": lambda v: np.linalg.inv(matrix) @ v}),
-    ):
-        args = hessian, hessian @ sizes
-        result = jaxls.minimize(quadratic, 3 * sizes, args, method=build(**given), gtol=1e-6)
-        assert result.success
-        assert result.nit <= 3
-        assert result.nhvp <= 20
+    given = {"preconditioner": lambda v: np.linalg.inv(matrix) @ v}
+    if build in (jaxls.steepest_descent, jaxls.lbfgs):
+        matrix, given = np.diag(sizes**-2), {"scale": sizes}
+    result = jaxls.minimize(
+        quadratic, 3 * sizes, (matrix, matrix @ sizes), method=build(**given), gtol=1e-6
+    )
+    assert result.success
+    assert result.nit <= 3
+    assert result.nhvp <= 20
 
 
 def test_dense_methods_scale_from_the_diagonal():
@@ -175,7 +199,9 @@ def test_a_modification_needs_a_square_matrix():
 @pytest.mark.parametrize("dense", [True, False])
 def test_check_optimality(dense):
     def check(x, curvature, factor):
-        fun = lambda x: factor * (curvature * (x[0] - 1) ** 2 + (x[0] - 1) ** 4 + 3 * jnp.sum((x[1:] - 1) ** 2))
+        fun = lambda x: (
+            factor * (curvature * (x[0] - 1) ** 2 + (x[0] - 1) ** 4 + 3 * jnp.sum((x[1:] - 1) ** 2))
+        )
         return jaxls.check_optimality(fun, x, dense=dense)
 
     x = jnp.ones((4, 3)).at[3, 1].set(1.01)

@@ -14,7 +14,9 @@ MATRIX, B = random_definite(6, 50), np.arange(1.0, 7)
 
 
 def path(fun, x0, method, args=(), gtol=1e-11, maxiter=200):
-    result = jaxls.minimize(fun, x0, args, method=method, gtol=gtol, maxiter=maxiter, keep_iterates=True)
+    result = jaxls.minimize(
+        fun, x0, args, method=method, gtol=gtol, maxiter=maxiter, keep_iterates=True
+    )
     return jax.tree.map(lambda rows: np.array(rows[: result.nit + 1]), result.history)
 
 
@@ -50,7 +52,9 @@ def test_the_textbook_update_recovers_the_inverse_hessian(build):
 
 
 def test_barzilai_borwein_steps():
-    method = jaxls.steepest_descent(searches.nonmonotone(memory=50), initial_step=initial_steps.barzilai_borwein())
+    method = jaxls.steepest_descent(
+        searches.nonmonotone(memory=50), initial_step=initial_steps.barzilai_borwein()
+    )
     run = path(quadratic, np.zeros(6), method, (MATRIX, B), maxiter=12)
     s = np.diff(run.x, axis=0)[:-1]
     expected, unshortened = np.sum(s * s, 1) / np.sum(s * (s @ MATRIX), 1), run.trials[2:] == 1

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import krylov, linalg
@@ -89,6 +90,21 @@ class Direction(Protocol):
 
     def reset(self, state: Any) -> Any:
         """Forget the past, without touching large arrays."""
+
+
+def inferred_diagonal(site: Site, weak_evidence: bool) -> Array:
+    """A raveled diagonal for the inverse Hessian, from what x says about the variables' units.
+
+    If x·g is more even than g, the sizes of x are the units, and the diagonal is x². A positive x
+    of moderate spread is weaker evidence, and gives x. Any other start may be random, and gives 1.
+    """
+    x, g = vec.ravel(site.x), jnp.abs(vec.ravel(site.grad))
+    sizes = jnp.abs(x) / linalg.magnitude(x)
+    margin = 1 if weak_evidence else 100
+    evens_out = margin * jnp.max(sizes * g) / jnp.min(sizes * g) < jnp.max(g) / jnp.min(g)
+    positive = weak_evidence & (jnp.min(x) > 1e-3 * jnp.max(x))
+    diagonal = vec.first_of((evens_out, sizes**2), (positive, sizes), otherwise=1.0)
+    return jnp.where(jnp.min(sizes) < 0.1, diagonal, 1)
 
 
 def product_cap(x: Vector, given: Any) -> Any:

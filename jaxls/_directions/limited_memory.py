@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Move, Proposal, Site
+from jaxls._core.site import Move, Proposal, Site, inferred_diagonal
 from jaxls._core.vectors import Vector, matmul
 
 
@@ -30,6 +30,7 @@ class LimitedState(NamedTuple):
     curvatures: Array  # s·y, and 0 in an empty slot
     gamma: Array
     slot: Array  # the next to write
+    diagonal: Array | None  # the inferred preconditioner
 
 
 def _products(history: Vector, v: Vector) -> Array:
@@ -51,9 +52,16 @@ def _combine(weights: Array, history: Vector) -> Vector:
     return vec.each(leaf_combine, history)
 
 
+def _precondition(state: LimitedState, site: Site, v: Vector) -> Vector:
+    if state.diagonal is None or site.precondition:
+        return site.solve(v)
+    return vec.unravel(state.diagonal * vec.ravel(v), v)
+
+
 @part
 class LimitedMemory:
     memory: int
+    infer_scale: bool
     dense: ClassVar[bool] = False
 
     def init(self, x: Vector) -> LimitedState:
@@ -62,7 +70,14 @@ class LimitedMemory:
         history = vec.each(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (2 * m,)), x)
         zeros = functools.partial(jnp.zeros, dtype=dtype)
         return LimitedState(
-            history, zeros(2 * m), zeros((m, m)), zeros((m, m)), zeros(m), zeros(()), jnp.int32(0)
+            history,
+            zeros(2 * m),
+            zeros((m, m)),
+            zeros((m, m)),
+            zeros(m),
+            zeros(()),
+            jnp.int32(0),
+            jnp.ones(vec.dimension(x), dtype) if self.infer_scale else None,
         )
 
     def learn(self, state: LimitedState, move: Move, site: Site) -> LimitedState:
@@ -70,7 +85,7 @@ class LimitedMemory:
         # Scaling s and y alike changes no update, and keeps their products in range.
         shrink = vec.ratio(1, move.size)
         s, y = vec.scale(shrink, move.step), vec.scale(shrink, vec.sub(site.grad, move.grad))
-        z = site.solve(y)
+        z = _precondition(state, site, y)
         sy, zy = site.inner(s, y), site.inner(z, y)
         noise = -vec.epsilon(s) * shrink * site.inner(s, move.grad)
         usable = (
@@ -110,6 +125,7 @@ class LimitedMemory:
             curvatures=jnp.where(new, jnp.where(usable, sy, 0), state.curvatures),
             gamma=jnp.where(usable, sy / zy, state.gamma),
             slot=(state.slot + vec.count(usable)) % self.memory,
+            diagonal=state.diagonal,
         )
 
     def propose(self, state: LimitedState, site: Site) -> tuple[LimitedState, Proposal]:
@@ -119,11 +135,16 @@ class LimitedMemory:
         filled = state.curvatures > 0
         fresh = ~jnp.any(filled)
         gamma = jnp.where(fresh, 1, state.gamma)
+        if state.diagonal is not None and site.space.is_flat and not site.textbook:
+            infer = lambda _: inferred_diagonal(site, weak_evidence=False)
+            state = state._replace(diagonal=vec.when(fresh, infer, state.diagonal))
         with_s, with_y = jnp.where(filled, products[0::2], 0), jnp.where(filled, products[1::2], 0)
         u = matmul(state.r_inverse, with_s)
         p = matmul(state.curvatures * u + gamma * (matmul(state.gram, u) - with_y), state.r_inverse)
         weights = jnp.where(filled[:, None], jnp.stack([-p, gamma * u], axis=1), 0).ravel()
-        direction = vec.axpy(-gamma, site.solve(site.grad), _combine(weights, state.history))
+        direction = vec.axpy(
+            -gamma, _precondition(state, site, site.grad), _combine(weights, state.history)
+        )
         return state, Proposal(site.space.tangent(site.x, direction), fresh=fresh)
 
     def reset(self, state: LimitedState) -> LimitedState:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Move, Proposal, Site
+from jaxls._core.site import Move, Proposal, Site, inferred_diagonal
 from jaxls._core.vectors import Vector, matmul
 
 
@@ -18,23 +18,14 @@ class DenseState(NamedTuple):
 
 
 def _first_estimate(site: Site) -> Array:
-    """The preconditioner, or else a diagonal matrix from what x says about the variables' units.
-
-    If x·g is more even than g, the sizes of x are the units, and the diagonal is x². A positive x
-    of moderate spread is weaker evidence, and gives x. Any other start may be random, and gives 1.
-    """
     if site.precondition:
         return vec.as_matrix(site.precondition, site.x)
-    x, g = vec.ravel(site.x), jnp.abs(vec.ravel(site.grad))
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    if site.textbook:
-        return identity
-    sizes = jnp.abs(x) / linalg.magnitude(x)
-    evens_out = jnp.max(sizes * g) / jnp.min(sizes * g) < jnp.max(g) / jnp.min(g)
-    uneven = jnp.min(sizes) < 0.1
-    positive = jnp.min(x) > 1e-3 * jnp.max(x)
-    diagonal = vec.first_of((evens_out, sizes**2), (positive, sizes), otherwise=1.0)
-    return identity * jnp.where(uneven, diagonal, 1)[None, :]
+    identity = jnp.eye(vec.dimension(site.x), dtype=vec.scalar_dtype(site.x))
+    return (
+        identity
+        if site.textbook
+        else identity * inferred_diagonal(site, weak_evidence=True)[None, :]
+    )
 
 
 class _Pair(NamedTuple):
@@ -90,7 +81,9 @@ def _broyden(state: DenseState, taken: Array, pair: _Pair, mix: Any, growth: Arr
     factors = s, on_s * s - cross * image, image, on_image * image - cross * s
     s, with_s, image, with_image = vec.shared([jnp.where(usable, v, 0) for v in factors])
     kept = jnp.where(usable, growth, 1) * state.inverse
-    return DenseState(kept + jnp.outer(s, with_s) + jnp.outer(image, with_image), state.fresh & ~usable)
+    return DenseState(
+        kept + jnp.outer(s, with_s) + jnp.outer(image, with_image), state.fresh & ~usable
+    )
 
 
 @part
@@ -137,6 +130,8 @@ class SymmetricRankOne(_Dense):
         skip = vec.epsilon(site.x) ** 0.5 if self.skip is None else self.skip
         # The first step only sets the scale: after that, its denominator is 0.
         scaled = state.inverse * (pair.sy / pair.yhy)
-        updated = jnp.where(state.fresh, scaled, linalg.symmetric_rank_one(state.inverse, pair.y, pair.s, skip))
+        updated = jnp.where(
+            state.fresh, scaled, linalg.symmetric_rank_one(state.inverse, pair.y, pair.s, skip)
+        )
         usable = move.taken & (~state.fresh | (pair.sy > 0)) & jnp.all(jnp.isfinite(updated))
         return DenseState(jnp.where(usable, updated, state.inverse), state.fresh & ~usable)

@@ -14,7 +14,6 @@ from jaxls._drivers.problem import Point, Problem
 from jaxls.initial_steps import BarzilaiBorwein, LastStep
 from jaxls.searches import Line
 
-
 _CAUTION = 0.1  # a first step as long as x would flip signs, and leap to another basin
 
 
@@ -102,7 +101,13 @@ def aim(
             replace = reset | ~slope_along(here, scaled)[1]
             v = select(replace, site.solve(vec.scale(-vec.ratio(1, site.size), site.grad)), scaled)
             memory = select(replace, problem.direction.reset(state), state)
-            return memory, v, vec.max_abs(v), *slope_along(here, v), fresh | replace | (last.step == 0)
+            return (
+                memory,
+                v,
+                vec.max_abs(v),
+                *slope_along(here, v),
+                fresh | replace | (last.step == 0),
+            )
 
         usual = state, direction, extent, slope, descends, fresh
         needed = reset | ~descends | ~jnp.isfinite(slope)
@@ -149,3 +154,14 @@ def escape(
     return lax.cond(
         wanted, look, lambda: (attempt, jnp.asarray(False), Work(jnp.int32(0), jnp.int32(0)))
     )
+
+
+def nudge(here: Point, attempt: Attempt, seed: Array, wanted: Array) -> Attempt:
+    """If `wanted`, change the last digits of x, to draw other rounding errors."""
+
+    def jolt(_: Vector) -> Vector:
+        return vec.scale(256 * vec.epsilon(here.x), vec.times(vec.noise_like(here.x, seed), here.x))
+
+    direction = vec.when(wanted, jolt, attempt.direction)
+    mode, step = jnp.where(wanted, attempts.NUDGE, attempt.mode), jnp.where(wanted, 1, attempt.step)
+    return attempt._replace(direction=direction, mode=mode, step=step)

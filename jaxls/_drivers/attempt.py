@@ -13,7 +13,7 @@ from jaxls.searches import Line, Trial, Verdict
 from jaxls.status import SearchStatus
 
 # Who judges a trial. The driver's own steps are halved until f falls, and a probe is only measured.
-SEARCH, ESCAPE, CORRECT, POLISH, PROBE = range(5)
+SEARCH, ESCAPE, CORRECT, POLISH, PROBE, NUDGE = range(6)
 _MAX_HALVINGS = 30
 
 
@@ -85,7 +85,13 @@ def launch_along(attempt: Attempt, mode: Any, problem: Problem, here: Point, v: 
 
 def _halve(attempt: Attempt, line: Line, trial: Trial) -> Verdict:
     decrease = (trial.change < 0) & (trial.change <= 1e-4 * trial.step * line.slope)
-    return Verdict(decrease, trial.step / 2, decrease, jnp.asarray(False), attempt.mode == POLISH)
+    return Verdict(
+        decrease,
+        trial.step / 2,
+        decrease,
+        jnp.asarray(False),
+        (attempt.mode == POLISH) | (attempt.mode == NUDGE),
+    )
 
 
 def _judge(
@@ -119,6 +125,8 @@ def _judge(
             ~drowned | (real_change < 0) | (rise > 0) | ((attempt.mode == ESCAPE) & (rise < 0))
         )
 
+        probe |= (attempt.mode == NUDGE) & finite & (point.value <= rounding.top)
+
     trial, useful, finite = vec.shared((trial, useful, finite))
     state, verdict = search.judge(attempt.search, line, trial)
     verdict = select(own, _halve(attempt, line, trial), verdict)
@@ -130,8 +138,8 @@ def _judge(
     trials = attempt.trials + 1
     at_cap = ~own & (attempt.step >= search.max_step) & (verdict.step >= attempt.step)
     unmoved = vec.when(
-        (real_change == 0) & (step < attempt.step),
-        lambda _: vec.max_abs(vec.sub(point.x, here.x)) == 0,
+        (point.value == attempt.kept.value) & (step < 1.5 * attempt.step),
+        lambda _: vec.max_abs(vec.sub(point.x, attempt.kept.x)) == 0,
         jnp.asarray(False),
     )
     status = first_of(

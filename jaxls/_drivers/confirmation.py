@@ -254,7 +254,10 @@ def absorb_probe(
     sides_done = in_sides & (lower | (index >= len(_LONG_MOVES)))
     touched = vec.each(
         lambda numb, g, x, start: vec.count(numb & ((g != 0) | (x != start))),
-        numb, here.grad, x, state.start
+        numb,
+        here.grad,
+        x,
+        state.start,
     )
     unused = ~state.changed & (_total(touched) == 0)
     plateau = lower | ~((state.higher_sides == 2) | unused | ((value == 0) & ~creeping))

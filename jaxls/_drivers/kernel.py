@@ -39,14 +39,18 @@ def on_cpu() -> bool:
 def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
-    if name not in _PLAIN or any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in avals):
+    if name not in _PLAIN or any(
+        jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in avals
+    ):
         return False
     largest = max((aval.size for aval in avals), default=0)
     if name == "dot_general":
         (_, _), (batch, _) = equation.params["dimension_numbers"]
         times_vector = not batch and min(avals[0].ndim, avals[1].ndim) <= 1
         sides = [side for aval in avals for side in aval.shape]
-        return largest <= _MAX_ENTRIES if times_vector else max(sides, default=0) <= _MAX_MATRIX_SIDE
+        return (
+            largest <= _MAX_ENTRIES if times_vector else max(sides, default=0) <= _MAX_MATRIX_SIDE
+        )
     narrow = any(aval.dtype.itemsize == 2 for aval in avals)
     return largest <= (_MAX_REDUCED if name.startswith("reduce") or narrow else _MAX_ENTRIES)
 

@@ -1,100 +1,22 @@
 """The loop of `minimize`: each tick evaluates the objective once and acts on what it learns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._core import vectors as vec
-from jaxls._core.parts import part
-from jaxls._core.site import Work
-from jaxls._core.vectors import Vector, first_of, select
+from jaxls._core.site import Move, Site
+from jaxls._core.vectors import first_of, select
 from jaxls._drivers import aiming, confirmation, monitoring, stopping
 from jaxls._drivers import attempt as attempts
 from jaxls._drivers.attempt import Attempt, Rounding
 from jaxls._drivers.confirmation import Confirmation
-from jaxls._drivers.monitoring import History, Iterate, Monitor
-from jaxls._drivers.problem import Point, Problem
-from jaxls._drivers.stopping import Rules, Watch
+from jaxls._drivers.monitoring import History, Iterate
+from jaxls._drivers.problem import Problem
+from jaxls._drivers.state import SolveState, Task
 from jaxls.status import SearchStatus, Status
-
-FORMAT_VERSION = 1
-
-
-class SolveState(NamedTuple):
-    """Everything needed to resume a solve. Its layout is a saved format."""
-
-    version: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    work: Work
-    here: Point
-    grad_norm: Array
-    best: Point | None  # only where the search may go uphill
-    attempt: Attempt
-    direction: Any
-    length: Array  # of the direction
-    starting: Array  # `here` has not been evaluated yet
-    retrying: Array
-    watch: Watch
-    confirmation: Confirmation | None
-    tolerances: Array
-    history: History | None
-
-
-@part
-class Task:
-    """One call of `minimize`."""
-
-    problem: Problem
-    x0: Vector
-    treedef: Any
-    rules: Rules
-    tolerances: Any  # gtol, ftol, xtol
-    budgets: Any  # maxiter, maxfev
-    monitor: Monitor
-    resume: SolveState | None
-    warm_direction: Any
-    keep_state: bool
-
-
-def initial_state(task: Task, x: Vector) -> SolveState:
-    problem = task.problem
-    value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
-    on_manifold = problem.space.contains(x, max(vec.epsilon(x), jnp.finfo(jnp.float32).eps) ** 0.5)
-    x = problem.space.settle(x, on_manifold)
-    ambient = None if problem.space.is_flat else vec.zeros_like(x)
-    here = Point(x, value, vec.zeros_like(x), ambient, aux)
-    zero, none = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
-    off_manifold = ~on_manifold & jnp.isfinite(vec.max_abs(x))
-    return SolveState(
-        version=jnp.int32(FORMAT_VERSION),
-        status=first_of((off_manifold, Status.OFF_MANIFOLD), otherwise=Status.RUNNING),
-        nit=none,
-        nfev=none,
-        work=Work(none, none),
-        here=here._replace(value=value + jnp.nan),
-        grad_norm=zero + jnp.nan,
-        best=None
-        if getattr(problem.search, "monotone", True)
-        else here._replace(value=value + jnp.nan),
-        attempt=attempts.idle(problem.search, here),
-        direction=problem.direction.init(x) if task.warm_direction is None else task.warm_direction,
-        length=zero,
-        starting=jnp.asarray(True),
-        retrying=jnp.asarray(False),
-        watch=stopping.initial_watch(value, zero, zero),
-        confirmation=confirmation.initial(problem, x) if task.rules.default else None,
-        tolerances=jnp.asarray(task.tolerances, zero.dtype),
-        history=task.monitor.empty_history(x, value),
-    )
-
-
-def reported_gradient(problem: Problem, point: Point) -> Vector:
-    """What `jax.grad` would give in flat space, and the Riemannian gradient on a manifold."""
-    return vec.conj(point.grad) if problem.space.is_flat else point.grad
 
 
 def _rounding(problem: Problem, state: SolveState) -> Rounding:
@@ -114,16 +36,14 @@ def _trial(problem: Problem, state: SolveState) -> SolveState:
     if (pending := state.confirmation) is None:
         return state
 
-    def absorb() -> tuple[Attempt, Confirmation, Array]:
+    def absorb(carry: tuple[Attempt, Confirmation, Array]) -> tuple[Attempt, Confirmation, Array]:
         start_value = state.watch.start_value.astype(state.length.dtype)
-        absorbed = confirmation.absorb_probe(
-            problem, state.here, attempt, pending, start_value, state.watch.creeping, state.nit
+        return confirmation.absorb_probe(
+            problem, state.here, *carry[:2], start_value, state.watch.creeping, state.nit
         )
-        return vec.cast_like(absorbed, unchanged)
 
-    unchanged = attempt, pending, state.status
     probed = (attempt.mode == attempts.PROBE) & ~state.starting
-    attempt, pending, status = lax.cond(probed, absorb, lambda: unchanged)
+    attempt, pending, status = vec.when(probed, absorb, (attempt, pending, state.status))
     return state._replace(attempt=attempt, confirmation=pending, status=status)
 
 
@@ -140,7 +60,7 @@ def _report(task: Task, state: SolveState, finished: Attempt, stepped: Array) ->
     state = state._replace(history=history)
     if monitor.stop is None and monitor.callback is None:
         return state
-    x, jac = map(task.treedef.unflatten, (here.x, reported_gradient(task.problem, here)))
+    x, jac = map(task.treedef.unflatten, (here.x, task.problem.reported_gradient(here)))
     iterate = Iterate(x, here.value, jac, here.aux, state.grad_norm, step, state.nit, state.nfev)
     monitor.notify(iterate, stepped)
     if monitor.stop is None:
@@ -149,133 +69,175 @@ def _report(task: Task, state: SolveState, finished: Attempt, stepped: Array) ->
     return state._replace(status=first_of((stop, Status.STOPPED), otherwise=state.status))
 
 
-def _advance(task: Task, state: SolveState) -> SolveState:
-    """A search has ended: move, decide whether to stop, and launch the next one."""
-    problem, finished, starting, old = task.problem, state.attempt, state.starting, state.here
-    here, eps = finished.kept, problem.epsilon(old.x)
-    moved = finished.found & ~starting
-    polished = finished.mode == attempts.POLISH
-    stepped = moved & ~polished
-    nit = state.nit + vec.count(stepped)
-    size, x_size = problem.space.gradient_size(here.x, here.grad), vec.max_abs(here.x)
+class _Arrival(NamedTuple):
+    """How the last attempt ended."""
+
+    moved: Array
+    stuck: Array  # neither the method nor recovery can go on
+    retry: Array
+    nudge: Array
+    x_size: Array
+    length: Array  # the size of x, with a floor for x near 0
+    step_size: Array
+
+
+def _arrive(problem: Problem, state: SolveState) -> tuple[SolveState, _Arrival]:
+    """Move to the point that the attempt kept, and decide on recovery if it kept none."""
+    finished, starting, watch = state.attempt, state.starting, state.watch
+    here, eps = finished.kept, problem.epsilon(state.here.x)
+    moved, searched = finished.found & ~starting, finished.mode == attempts.SEARCH
+    failed = ~finished.found & ~starting
+    size, x_size = vec.shared((problem.space.gradient_size(here.x, here.grad), vec.max_abs(here.x)))
     step_size = finished.kept_trial.step * finished.extent
-    first_watch = stopping.initial_watch(
+    nit = state.nit + vec.count(moved & (finished.mode != attempts.POLISH))
+
+    first = stopping.initial_watch(
         here.value, aiming.natural_length(x_size, here.value, size), size
     )
-    watch = select(
-        starting, first_watch, stopping.watch_step(state.watch, here.value, size, moved, eps)
-    )
+    watch = select(starting, first, watch)
     length = x_size + eps**0.25 * watch.start_length
+    after_failure = stopping.watch_failure(
+        watch, finished, _rounding(problem, state).ceiling, length, eps
+    )
+    watch = select(failed & searched, after_failure, watch)
+    watch = select(moved, stopping.watch_step(watch, here.value, size, eps), watch)
 
-    site = problem.site(here, size, moved=moved | starting, learned=True)
-    move = aiming.move_between(problem, old, finished, moved, jnp.maximum(size, state.grad_norm))
-    direction = problem.direction.learn(state.direction, move, site)
-    failed = ~moved & ~starting
-    retry = failed & (finished.mode == attempts.SEARCH) & ~state.retrying & problem.recovers
-    last = aiming.last_step(finished, state.length)
-    aimed = aiming.aim(problem, here, site, x_size, direction, finished, last, nit, retry)
-    attempt, work = aimed.attempt, state.work.plus(aimed.work)
-
+    nudge = retry = jnp.asarray(False)
     if problem.recovers:
-        at_rest = ~aimed.descends | stopping.stalled(watch, nit)
-        stuck = at_rest | (failed & ~retry)
+        if state.confirmation is None and problem.space.is_flat:
+            rounded = watch.failure == Status.PRECISION_EXHAUSTED.value
+            circling = watch.idle % 4 == 3
+            nudge = (
+                (failed | circling)
+                & searched
+                & rounded
+                & stopping.near_miss(watch, state.tolerances)
+            )
+        retry = failed & searched & ~state.retrying & ~nudge
+        stuck = (failed & ~retry & ~nudge) | stopping.stalled(watch, state.tolerances, nit)
     else:
-        at_rest = (size == 0) | (moved & (step_size > 0) & (vec.max_abs(move.step) == 0))
-        stuck = at_rest | (failed & (finished.mode == attempts.SEARCH))
-    at_rest |= failed & ~retry & (finished.mode != attempts.SEARCH) & problem.recovers
-    diagnosis = stopping.diagnose(finished, _rounding(problem, state).ceiling, length, eps)
-    failure = first_of((at_rest, Status.PRECISION_EXHAUSTED), otherwise=diagnosis)
+        unmoved = moved & (step_size > 0) & (vec.max_abs(vec.sub(here.x, state.here.x)) == 0)
+        stuck = (failed & searched) | unmoved | (size == 0)
 
-    accepted = moved & (finished.status == SearchStatus.ACCEPTED.value)
-    rounded = stuck & (failure == Status.PRECISION_EXHAUSTED.value)
+    best = state.best
+    if best is not None:
+        best = select(starting | (here.value <= best.value), here, best)
+    state = state._replace(
+        here=here, grad_norm=size, nit=nit, watch=watch, best=best, retrying=retry
+    )
+    return state, _Arrival(moved, stuck, retry, nudge, x_size, length, step_size)
+
+
+def _verdict(state: SolveState, before: SolveState, arrival: _Arrival) -> Array:
+    """The status by the tolerances. The default rule leaves most of this to its confirmation."""
+    finished, failure = before.attempt, state.watch.failure
+    if state.confirmation is not None:
+        hopeless = (failure == Status.UNBOUNDED.value) | (
+            finished.status == SearchStatus.NONFINITE.value
+        )
+        confirmed = (finished.mode == attempts.POLISH) | (state.starting & (state.grad_norm == 0))
+        return first_of(
+            (confirmed, Status.CONVERGED),
+            (arrival.stuck & hopeless, failure),
+            otherwise=Status.RUNNING,
+        )
+    accepted = (finished.mode == attempts.SEARCH) & (finished.status == SearchStatus.ACCEPTED.value)
+    rounded = arrival.stuck & (failure == Status.PRECISION_EXHAUSTED.value)
+    values, lengths = (before.here.value, state.here.value), (arrival.step_size, arrival.length)
     status = stopping.tolerance_met(
-        task.rules,
-        state.tolerances,
-        size,
-        accepted,
-        (old.value, here.value),
-        (step_size, length),
-        rounded,
+        state.tolerances, state.grad_norm, accepted, values, lengths, rounded
     )
-    pending = state.confirmation
-    if pending is None:
-        status = jnp.where(stuck & (status == Status.RUNNING.value), failure, status)
-    else:
-        # A correction that failed says nothing new about why the method was stuck.
-        inherit = (
-            failed & (finished.mode == attempts.CORRECT) & (pending.verdict != Status.RUNNING.value)
-        )
-        failure = jnp.where(inherit, pending.verdict, failure)
-        hopeless = stuck & (
-            (failure == Status.UNBOUNDED.value) | (finished.status == SearchStatus.NONFINITE.value)
-        )
-        status = first_of(
-            (polished | (starting & (size == 0)), Status.CONVERGED),
-            (hopeless, failure),
-            otherwise=status,
-        )
+    return jnp.where(arrival.stuck & (status == Status.RUNNING.value), failure, status)
 
+
+def _before_stopping(
+    problem: Problem,
+    state: SolveState,
+    before: SolveState,
+    arrival: _Arrival,
+    site: Site,
+    move: Move,
+    fresh: Array,
+) -> SolveState:
+    """Where the solve would end or seems settled, look for negative curvature and confirm."""
+    attempt, here, mode = state.attempt, state.here, before.attempt.mode
+    running = state.status == Status.RUNNING.value
     # Newton's own step is a fair estimate of the error. Other methods must show two short steps.
-    sure = problem.second_order and not problem.bends
-    next_size = jnp.where(aimed.fresh | problem.bends, 0, attempt.step * attempt.extent)
-    looks_back = ~(sure & ~aimed.fresh)
-    short = (next_size <= eps**0.5 * length) & (
-        ~looks_back | (moved & (step_size <= eps**0.5 * length))
-    )
-    running = status == Status.RUNNING.value
-    finite = jnp.isfinite(size + x_size) & jnp.isfinite(here.value)
+    looks_back = fresh | (problem.bends or not problem.second_order)
+    next_step = jnp.where(fresh | problem.bends, 0, attempt.step)
+    small = problem.epsilon(here.x) ** 0.5 * arrival.length
+    short = next_step * attempt.extent <= small
+    short &= ~looks_back | (arrival.moved & (arrival.step_size <= small))
 
     escaping = jnp.asarray(False)
     if problem.second_order:
-        tried = failed & (finished.mode == attempts.ESCAPE)
-        wanted = (~running | stuck | short) & ~tried & ~polished & finite
-        attempt, escaping, more = aiming.escape(
-            problem, here, site, x_size, aimed.direction_state, attempt, wanted
+        tried = (~arrival.moved & (mode == attempts.ESCAPE)) | (mode == attempts.POLISH)
+        ending = ~running | arrival.stuck
+        wanted = (ending | (short & problem.recovers)) & ~tried & jnp.isfinite(state.grad_norm)
+        attempt, escaping, work = aiming.escape(
+            problem, here, site, arrival.x_size, state.direction, attempt, wanted
         )
-        work = work.plus(more)
         instead = Status.RUNNING if problem.recovers else Status.SADDLE
-        escaping &= problem.recovers | ~running | stuck
-        status = first_of((escaping, instead), otherwise=status)
+        status = first_of((escaping, instead), otherwise=state.status)
+        state = state._replace(attempt=attempt, status=status, work=state.work.plus(work))
 
-    if pending is not None:
-        unchanged = attempt, pending
+    if state.confirmation is None:
+        return state
 
-        def begin() -> tuple[Attempt, Confirmation]:
-            back = vec.scale(vec.count(looks_back), move.step)
-            ahead = vec.scale(jnp.where(next_size > 0, attempt.step, 0), attempt.direction)
-            begun = confirmation.begin_if_settled(
-                problem, here, *unchanged, (back, ahead), stuck, failure
-            )
-            return vec.cast_like(begun, unchanged)
+    def begin(carry: tuple[Attempt, Confirmation]) -> tuple[Attempt, Confirmation]:
+        steps = (
+            vec.scale(vec.count(looks_back), move.step),
+            vec.scale(next_step, carry[0].direction),
+        )
+        return confirmation.begin_if_settled(
+            problem, here, *carry, steps, arrival.stuck, state.watch.failure
+        )
 
-        attempt, pending = lax.cond(running & ~escaping & (stuck | short), begin, lambda: unchanged)
+    wanted = running & ~escaping & (arrival.stuck | short)
+    attempt, pending = vec.when(wanted, begin, (attempt, state.confirmation))
+    return state._replace(attempt=attempt, confirmation=pending)
 
-    status = first_of(
-        (starting & ~finite, Status.NONFINITE_START),
-        (moved & stopping.unbounded(watch, finished, x_size, eps), Status.UNBOUNDED),
-        otherwise=status,
+
+def _advance(task: Task, before: SolveState) -> SolveState:
+    """An attempt has ended: move, launch the next search, and decide whether to stop."""
+    problem, finished = task.problem, before.attempt
+    state, arrival = _arrive(problem, before)
+    here, size, moved = state.here, state.grad_norm, arrival.moved
+
+    site = problem.site(here, size, moved=moved | state.starting, learned=True)
+    informative = moved & (finished.mode != attempts.NUDGE)
+    move = aiming.move_between(
+        problem, before.here, finished, informative, jnp.maximum(size, before.grad_norm)
     )
-    best = (
-        state.best
-        if state.best is None
-        else select(starting | (here.value <= state.best.value), here, state.best)
+    memory, last = (
+        problem.direction.learn(state.direction, move, site),
+        aiming.last_step(finished, state.length),
     )
-    advanced = state._replace(
-        status=status,
-        nit=nit,
-        work=work,
-        here=here,
-        grad_norm=size,
-        best=best,
+    aimed = aiming.aim(
+        problem, here, site, arrival.x_size, memory, finished, last, state.nit, arrival.retry
+    )
+    arrival = arrival._replace(stuck=arrival.stuck | (~aimed.descends & problem.recovers))
+    attempt = aimed.attempt
+    if state.confirmation is None and problem.space.is_flat and problem.recovers:
+        attempt = aiming.nudge(here, attempt, state.nit, arrival.nudge)
+
+    state = state._replace(
+        status=_verdict(state, before, arrival),
         attempt=attempt,
         direction=aimed.direction_state,
         length=aimed.length,
-        retrying=retry,
-        watch=watch,
-        confirmation=pending,
+        work=state.work.plus(aimed.work),
     )
-    advanced = _report(task, advanced, finished, stepped)._replace(starting=jnp.asarray(False))
-    return vec.cast_like(advanced, state)
+    state = _before_stopping(problem, state, before, arrival, site, move, aimed.fresh)
+    finite = jnp.isfinite(size + arrival.x_size) & jnp.isfinite(here.value)
+    unbounded = stopping.unbounded(state.watch, finished, arrival.x_size, problem.epsilon(here.x))
+    status = first_of(
+        (state.starting & ~finite, Status.NONFINITE_START),
+        (moved & unbounded, Status.UNBOUNDED),
+        otherwise=state.status,
+    )
+    state = _report(task, state._replace(status=status), finished, state.nit > before.nit)
+    return state._replace(starting=jnp.asarray(False))
 
 
 def is_open(state: SolveState, limits: Array) -> Array:

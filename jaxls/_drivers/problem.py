@@ -124,6 +124,10 @@ class Problem:
     def evaluate(self, x: Vector) -> Point:
         return self.point(x, *self.objective(x))
 
+    def reported_gradient(self, point: Point) -> Vector:
+        """What `jax.grad` would give in flat space, and the Riemannian gradient on a manifold."""
+        return vec.conj(point.grad) if self.space.is_flat else point.grad
+
     def linearize(self, point: Point) -> Operator:
         product = self.objective.linearize(point.x)
         return lambda v: self.space.hessian(point.x, point.ambient_grad, product(v), v)

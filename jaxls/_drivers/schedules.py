@@ -12,6 +12,7 @@ from jaxls._core import vectors as vec
 from jaxls._core.parts import Skeleton, part
 from jaxls._core.tracing import Closure, equations, trace
 from jaxls._drivers import kernel, loop, solve
+from jaxls._drivers.state import Task
 
 SCHEDULES = ("auto", "map", "lanes", "vmap")
 _CPU_LANES, _ACCELERATOR_LANES = 128, 4096
@@ -51,7 +52,7 @@ def _in_lanes(
 ) -> Any:
     """Advance `lanes` problems side by side, and give a finished lane the next problem."""
 
-    def task_of(index: Array) -> loop.Task:
+    def task_of(index: Array) -> Task:
         return solve.typed(skeleton.fill(_pick(operands, batched, jnp.minimum(index, size - 1))))
 
     def advance(index: Array, is_new: Array, opened: Any) -> Any:

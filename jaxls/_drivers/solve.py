@@ -9,7 +9,7 @@ from jax import Array
 from jaxls._core.packing import pack
 from jaxls._core.vectors import first_of, select
 from jaxls._drivers import loop, stopping
-from jaxls._drivers.loop import SolveState, Task
+from jaxls._drivers.state import SolveState, Task, initial_state
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -33,7 +33,7 @@ def _resumed(task: Task, fresh: SolveState, saved: SolveState) -> SolveState:
         history = jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), saved.history, history)
     saved = saved._replace(history=history)
     # Under other tolerances, the solve begins again at the saved point with the saved curvature.
-    again = loop.initial_state(task, saved.here.x)._replace(
+    again = initial_state(task, saved.here.x)._replace(
         nit=saved.nit, nfev=saved.nfev, work=saved.work, direction=saved.direction, history=history
     )
     if _layout(again) != _layout(saved):
@@ -51,7 +51,7 @@ def open_state(task: Task) -> tuple[SolveState, Array]:
                 "The saved state does not fit this call. Use the method, shapes and dtypes of the "
                 "solve that it came from."
             )
-    state = loop.initial_state(task, task.x0)
+    state = initial_state(task, task.x0)
     if task.resume is not None:
         state = _resumed(task, state, task.resume)
     used = jnp.stack([state.nit, state.nfev])
@@ -66,7 +66,11 @@ def report(task: Task, state: SolveState, limits: Array) -> Result:
         (running, Status.MAXFEV),
         otherwise=state.status,
     )
-    success, point, size = stopping.is_success(task.rules, status), state.here, state.grad_norm
+    success, point, size = (
+        stopping.is_success(state.tolerances, status),
+        state.here,
+        state.grad_norm,
+    )
     if state.best is not None:
         # With fixed steps, a spent budget returns the textbook's last iterate.
         last = success | (status == Status.SADDLE.value) | (running & (not problem.recovers))
@@ -76,7 +80,7 @@ def report(task: Task, state: SolveState, limits: Array) -> Result:
     return Result(
         x=point.x,
         fun=point.value,
-        jac=loop.reported_gradient(problem, point),
+        jac=problem.reported_gradient(point),
         aux=point.aux,
         success=success,
         status=status,

@@ -1,26 +1,15 @@
 """The tests that end a solve, from the accepted iterates alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
 from jaxls._core.vectors import first_of
 from jaxls._drivers.attempt import Attempt
 from jaxls.status import SearchStatus, Status
 
-
-class Rules(NamedTuple):
-    """Which tolerances were given."""
-
-    gtol: bool
-    ftol: bool
-    xtol: bool
-
-    @property
-    def default(self) -> bool:
-        return not any(self)
+ABSENT = -1.0  # a tolerance that was not given, and that nothing meets
 
 
 class Watch(NamedTuple):
@@ -33,28 +22,34 @@ class Watch(NamedTuple):
     idle: Array  # steps since either record fell
     noise: Array  # in f, once a failed search has suggested that it is more than rounding f shows
     creeping: Array  # f came near 0 by underflow
+    failure: Array  # the status that would explain being stuck here
 
 
 def initial_watch(value: Array, length: Array, size: Array) -> Watch:
-    return Watch(value, length, value, size, jnp.int32(0), jnp.zeros_like(size), jnp.asarray(False))
+    no, failure = jnp.asarray(False), jnp.int32(Status.PRECISION_EXHAUSTED)
+    return Watch(value, length, value, size, jnp.int32(0), jnp.zeros_like(size), no, failure)
 
 
-def watch_step(watch: Watch, value: Array, size: Array, moved: Array, eps: float) -> Watch:
+def watch_step(watch: Watch, value: Array, size: Array, eps: float) -> Watch:
     record = (value < watch.best_value) | (size < watch.best_size)
-    start = jnp.abs(watch.start_value).astype(size.dtype)
     underflow = jnp.finfo(value.dtype).tiny / eps
     return watch._replace(
         best_value=jnp.minimum(watch.best_value, value),
         best_size=jnp.minimum(watch.best_size, size),
-        idle=jnp.where(record, 0, watch.idle + vec.count(moved)),
-        noise=jnp.where(moved, watch.noise, 16 * eps * start),
+        idle=jnp.where(record, 0, watch.idle + 1),
         creeping=watch.creeping | ((value != 0) & (jnp.abs(value) < underflow)),
+        failure=jnp.int32(Status.PRECISION_EXHAUSTED),
     )
 
 
-def stalled(watch: Watch, iteration: Array) -> Array:
+def near_miss(watch: Watch, tolerances: Array) -> Array:
+    """Whether `gtol` is so close that the rounding errors in a neighbour's gradient may meet it."""
+    return watch.best_size <= 100 * tolerances[0]
+
+
+def stalled(watch: Watch, tolerances: Array, iteration: Array) -> Array:
     """Whether steps taken on slopes alone have wandered for too long."""
-    return watch.idle > 10 + iteration // 4
+    return watch.idle > jnp.where(near_miss(watch, tolerances), 100, 10) + iteration // 4
 
 
 def unbounded(watch: Watch, attempt: Attempt, x_size: Array, eps: float) -> Array:
@@ -66,21 +61,24 @@ def unbounded(watch: Watch, attempt: Attempt, x_size: Array, eps: float) -> Arra
     return (far & (value < watch.start_value)) | (value < floor)
 
 
-def diagnose(attempt: Attempt, ceiling: Array, length: Array, eps: float) -> Array:
-    """Why a search found nothing: rounding, if the slope turns before f or x could change."""
+def watch_failure(
+    watch: Watch, attempt: Attempt, ceiling: Array, length: Array, eps: float
+) -> Watch:
+    """Note why a search found nothing: rounding, if the slope turns before f or x could change."""
     drowned = attempt.turn * jnp.abs(attempt.line.slope) <= ceiling
     negligible = attempt.turn * attempt.extent <= eps**0.5 * length
-    return first_of(
+    failure = first_of(
         (attempt.worst < 0, Status.UNBOUNDED),
         (attempt.status == SearchStatus.NONFINITE.value, Status.NONFINITE),
         (drowned | negligible, Status.PRECISION_EXHAUSTED),
         (attempt.worst > 0, Status.NONFINITE),
         otherwise=Status.SEARCH_FAILED,
     )
+    noise = 16 * eps * jnp.abs(watch.start_value).astype(length.dtype)
+    return watch._replace(noise=noise, failure=failure)
 
 
 def tolerance_met(
-    rules: Rules,
     tolerances: Array,
     size: Array,
     stepped: Array,
@@ -96,14 +94,14 @@ def tolerance_met(
     gtol, ftol, xtol = tolerances
     before, after = (value.astype(size.dtype) for value in values)
     flat = jnp.abs(after - before) <= ftol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-    rest: Any = at_rest & (not rules.gtol)
+    rest = at_rest & (gtol < 0)
     return first_of(
-        (rules.gtol & (size <= gtol), Status.GTOL),
-        (rules.ftol & ((stepped & flat) | rest), Status.FTOL),
-        (rules.xtol & ((stepped & (lengths[0] <= xtol * lengths[1])) | rest), Status.XTOL),
+        (size <= gtol, Status.GTOL),
+        ((ftol >= 0) & ((stepped & flat) | rest), Status.FTOL),
+        ((xtol >= 0) & ((stepped & (lengths[0] <= xtol * lengths[1])) | rest), Status.XTOL),
         otherwise=Status.RUNNING,
     )
 
 
-def is_success(rules: Rules, status: Array) -> Array:
-    return status == Status.GTOL.value if rules.gtol else status <= Status.XTOL.value
+def is_success(tolerances: Array, status: Array) -> Array:
+    return jnp.where(tolerances[0] >= 0, status == Status.GTOL.value, status <= Status.XTOL.value)

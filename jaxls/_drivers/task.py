@@ -16,16 +16,17 @@ from jaxls._core.parts import Skeleton, require
 from jaxls._core.tracing import Closure, trace
 from jaxls._drivers import implicit, schedules, solve
 from jaxls._drivers.inputs import example
-from jaxls._drivers.loop import FORMAT_VERSION, SolveState, Task
 from jaxls._drivers.monitoring import Iterate, Monitor
 from jaxls._drivers.objective import Derivatives, Objective, build_objective
-from jaxls._drivers.stopping import Rules
+from jaxls._drivers.state import FORMAT_VERSION, SolveState, Task
+from jaxls._drivers.stopping import ABSENT
 from jaxls._drivers.transform import Recipe, Solver, recipe_of
 from jaxls.result import Result
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_HISTORY = 1_000
-MAX_DEFAULT_BFGS = 100
+MAX_DEFAULT_BFGS = 150
+MAX_INFERRED_SCALE = 100_000  # beyond this, one more vector and its passes are not worth it
 
 _NAMED: dict[str, Callable[[], Solver]] = {
     "steepest_descent": solvers.steepest_descent,
@@ -60,8 +61,12 @@ def _named(name: str) -> Recipe:
 
 def _recipe(method: Any, x: Any, manifold: Any) -> Recipe:
     if method is None:
-        small = sum(leaf.size for leaf in x) <= MAX_DEFAULT_BFGS
-        return _named("bfgs" if small and manifold is None else "lbfgs")
+        n = sum(leaf.size for leaf in x)
+        if manifold is not None or n > MAX_INFERRED_SCALE:
+            return _named("lbfgs")
+        return (
+            _named("bfgs") if n <= MAX_DEFAULT_BFGS else recipe_of(solvers.lbfgs(infer_scale=True))
+        )
     if isinstance(method, str):
         return _named(method)
     if not isinstance(method, Solver):
@@ -174,7 +179,7 @@ def build_task(
             "Give `resume` for the same problem or `warm_start` for a new one, not both."
         )
     tolerances = {"gtol": gtol, "ftol": ftol, "xtol": xtol}
-    limits = [_checked(name, value, 0, -1.0) for name, value in tolerances.items()]
+    limits = [_checked(name, value, 0, ABSENT) for name, value in tolerances.items()]
     budgets = [
         _checked("maxiter", maxiter, 0, DEFAULT_MAXITER),
         _checked("maxfev", maxfev, 1, solve.NO_LIMIT),
@@ -189,7 +194,7 @@ def build_task(
         problem=dataclasses.replace(problem, objective=objective),
         x0=x,
         treedef=treedef,
-        rules=Rules(*(value is not None for value in tolerances.values())),
+        default_rule=all(value is None for value in tolerances.values()),
         tolerances=_stack(limits, jax.dtypes.canonicalize_dtype(np.float64)),
         budgets=_stack(budgets, np.int32),
         monitor=Monitor(

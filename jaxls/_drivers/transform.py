@@ -18,9 +18,9 @@ from jaxls._drivers import aiming
 from jaxls._drivers import attempt as attempts
 from jaxls._drivers.attempt import Attempt, Rounding
 from jaxls._drivers.inputs import build_space
-from jaxls._drivers.loop import FORMAT_VERSION
 from jaxls._drivers.objective import Objective, build_objective
 from jaxls._drivers.problem import Point, Problem, build_preconditioner, check_direction
+from jaxls._drivers.state import FORMAT_VERSION
 from jaxls.initial_steps import LastStep
 from jaxls.searches import Line
 from jaxls.status import SearchStatus
