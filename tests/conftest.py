@@ -2,6 +2,8 @@ import os
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["MPLBACKEND"] = "Agg"
+# The suite is nearly all compilation. The examples in the README and the manual run optimized.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 import jax
 import pytest

@@ -50,6 +50,7 @@ CASES = {
     "quartic": lambda x: jnp.sum((x - 0.3) ** 4),
     "unused": lambda x: (x[0] - 3) ** 2 + 1,
     "plateau": lambda x: 1 + jnp.exp(-x[0]) + (x[1] - 1) ** 2,
+    "hinge": lambda x: jnp.sum(jnp.maximum(3 - x, 0) ** 2),
     "underflow": lambda x: jnp.sum(jnp.exp(-x)),
 }
 
@@ -171,6 +172,7 @@ class TestDefaultRule:
     def test_a_plateau_is_no_minimum(self, name):
         assert not solve(name, "plateau", [0, 0]).success
         assert not solve(name, "underflow", [0, 1]).success
+        assert solve(name, "hinge", [0, 1]).success
 
 
 @every_method

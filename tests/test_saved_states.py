@@ -48,7 +48,9 @@ def halves():
 def test_saved_states_load_whole_and_resume(name):
     saved = load(name, jax.eval_shape(lambda: contents(name)))
     loop = saved["optax"]
-    assert_allclose(train(SOLVERS[name], rosenbrock, loop["x"], 2, loop["state"])[0], loop["later"], rtol=1e-9)
+    assert_allclose(
+        train(SOLVERS[name], rosenbrock, loop["x"], 2, loop["state"])[0], loop["later"], rtol=1e-9
+    )
     assert_allclose(saved["minimize"].here.x[0], loop["x"], rtol=1e-6)
 
 
@@ -69,4 +71,6 @@ if __name__ == "__main__":
     for name in [*SOLVERS, "halves"]:
         path = FOLDER / f"format{halves()['bfgs'].version}-{name}.msgpack"
         if not path.exists():
-            path.write_bytes(flax.serialization.to_bytes(halves() if name == "halves" else contents(name)))
+            path.write_bytes(
+                flax.serialization.to_bytes(halves() if name == "halves" else contents(name))
+            )

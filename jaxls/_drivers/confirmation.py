@@ -18,19 +18,15 @@ from jax import Array
 from jaxls._core import vectors as vec
 from jaxls._core.vectors import Vector, first_of, ratio, select
 from jaxls._drivers import attempt as attempts
-from jaxls._drivers import newton_probe
+from jaxls._drivers import newton_probe, plateau
 from jaxls._drivers.attempt import Attempt
 from jaxls._drivers.newton_probe import Estimate
+from jaxls._drivers.plateau import Survey
 from jaxls._drivers.problem import Point, Problem
 from jaxls.status import SearchStatus, Status
 
 _STIFFNESS, _NEWTON, _SIDES = range(3)
 _STIFFNESS_PROBES = 2
-# Each long move is a·max(|x|, |x0|) + b·x + c·(x0 − x). The first two are the two sides.
-_LONG_MOVES = (
-    (1, 0, 0), (-1, 0, 0), (0, -1 / 2, 0), (0, -3 / 4, 0), (0, -15 / 16, 0), (0, -255 / 256, 0),
-    (0, 0, 1 / 2), (0, 0, 1),
-)  # fmt: skip
 
 
 class Confirmation(NamedTuple):
@@ -43,8 +39,7 @@ class Confirmation(NamedTuple):
     error: Array  # of x, relative, as far as the probes resolve it
     gain: Array  # the decrease that the resolved part of Newton's step predicts
     negative: Array  # curvature was seen
-    higher_sides: Array
-    changed: Array  # f, by some long move
+    survey: Survey
     verdict: Array  # the status to end with
     best_value: Array  # at the last confirmation
     best_error: Array
@@ -56,7 +51,7 @@ def initial(problem: Problem, x: Vector) -> Confirmation:
     stiffness = vec.zeros_like(problem.space.magnitudes(x, x))
     return Confirmation(
         x, stiffness, zero, newton_probe.empty(problem.space, x), none, none, zero + jnp.nan, zero,
-        no, none, no, none, zero + jnp.inf, zero + jnp.inf, zero + problem.epsilon(x) ** 0.5,
+        no, plateau.blank(zero), none, zero + jnp.inf, zero + jnp.inf, zero + problem.epsilon(x) ** 0.5,
     )  # fmt: skip
 
 
@@ -175,136 +170,152 @@ def _extend_newton(
     return extended, inverse
 
 
-def _long_move(here: Point, state: Confirmation, numb: Vector, index: Array) -> Vector:
-    weights = jnp.asarray(_LONG_MOVES, state.energy.dtype)[jnp.minimum(index, len(_LONG_MOVES) - 1)]
+def _noise(problem: Problem, here: Point, state: Confirmation) -> Array:
+    """A decrease that rounding f, or rounding x, could account for."""
+    eps, value = problem.epsilon(here.x), here.value.astype(state.energy.dtype)
+    return 100 * eps * jnp.abs(value) + vec.dimension(here.x) * (100 * eps) ** 2 * state.energy
 
-    def move(x: Array, start: Array, numb: Array) -> Array:
-        a, b, c = weights.astype(x.dtype)
-        span = jnp.maximum(jnp.abs(x), jnp.abs(start))
-        span = jnp.where(span > 0, span, 1).astype(x.dtype)
-        return jnp.where(numb, a * span + b * x + c * (start - x), 0)
 
-    return vec.each(move, here.x, state.start, numb)
+def _conclusion(
+    problem: Problem, here: Point, state: Confirmation, distance: Array
+) -> tuple[Array, Array]:
+    """Given Newton's step, whether the solve should end, and with which status."""
+    eps, noise = problem.epsilon(here.x), _noise(problem, here, state)
+    progress = here.value.astype(noise.dtype) < state.best_value - noise
+    progress |= distance < state.best_error / 2
+    stuck = state.verdict != Status.RUNNING.value
+    exhausted = ~progress if problem.recovers else stuck
+    settled = distance <= eps**0.5
+    # Where the Hessian is singular, Newton's step is rounding error divided by rounding error.
+    at_noise = exhausted & (state.error <= eps**0.25) & (state.gain <= noise)
+    verdict = first_of(
+        ((settled | at_noise) & ~state.negative, Status.CONVERGED),
+        (state.negative & (state.gain <= noise), Status.SADDLE),
+        (stuck, state.verdict),
+        otherwise=Status.PRECISION_EXHAUSTED,
+    )
+    return settled | exhausted, verdict
+
+
+def _next_newton_probe(
+    problem: Problem,
+    x: Vector,
+    state: Confirmation,
+    sizes: Vector,
+    last: tuple[Vector, Vector, Array],
+    distance: Array,
+    iteration: Array,
+) -> tuple[Vector, Array]:
+    """The probe of number `state.index`, and whether the step is known well enough without it."""
+    estimate, n, eps = state.estimate, vec.dimension(x), problem.epsilon(x)
+    compliance = vec.each(lambda k: ratio(1, k), state.stiffness)
+    residual = problem.space.tangent(x, vec.times(compliance, estimate.residual))
+    probe = newton_probe.next_probe(problem.space, x, estimate, state.index, residual, last)
+    probe = vec.scale(ratio(1, _relative(problem, x, probe, sizes)), probe)
+    if estimate.probes is not None:
+        return probe, state.index >= n
+    # A residual this small could not hide a long step behind a condition number of ε^−0.35.
+    enough = jnp.maximum(eps**0.85, jnp.where(distance > eps**0.5, 1e-5 * distance, 0))
+    spent = state.index >= jnp.minimum(3 * n, jnp.maximum(200, 2 * iteration))
+    return probe, (_relative(problem, x, residual, sizes) <= enough) | (last[2] == 0) | spent
 
 
 def absorb_probe(
     problem: Problem,
     here: Point,
     attempt: Attempt,
-    state: Confirmation,
+    before: Confirmation,
     start_value: Array,
-    creeping: Array,
     iteration: Array,
 ) -> tuple[Attempt, Confirmation, Array]:
     """Use a finished probe, and launch what comes next. Also returns the solve's status."""
     space, x, eps = problem.space, here.x, problem.epsilon(here.x)
-    value = here.value.astype(state.energy.dtype)
-    probe, there = attempt.direction, attempt.kept
-    change = (there.value - here.value).astype(value.dtype)
-    difference = vec.sub(space.transport(there.x, x, there.grad), here.grad)
-    response = vec.scale(1 / attempt.kept_trial.step, difference)
-    finite = jnp.isfinite(vec.max_abs(response))
-    response = select(finite, response, vec.zeros_like(response))
-    in_stiffness, in_newton, in_sides = (state.stage == k for k in (_STIFFNESS, _NEWTON, _SIDES))
+    value, probe, there = here.value.astype(before.energy.dtype), attempt.direction, attempt.kept
+    change, spacing = (there.value - here.value).astype(value.dtype), attempt.kept_trial.step
+    response = vec.scale(1 / spacing, vec.sub(space.transport(there.x, x, there.grad), here.grad))
+    in_stiffness, in_newton, in_sides = (before.stage == k for k in (_STIFFNESS, _NEWTON, _SIDES))
+    # A short probe that left the domain is repeated nearer, and on the other side.
+    outside = ~in_sides & ~jnp.isfinite(vec.max_abs(response))
+    in_stiffness, in_newton = in_stiffness & ~outside, in_newton & ~outside
 
-    before = state
-    measured = _measure_stiffness(problem, here, state, response, _sizes(problem, x, state))
-    extended, inverse = _extend_newton(problem, here, state, probe, response)
-    state = select(in_stiffness, measured, select(in_newton, extended, state))
-    sizes, index, estimate = _sizes(problem, x, state), state.index + 1, state.estimate
-    distance = _relative(problem, x, estimate.step, sizes)
-    scaled_residual = vec.times(vec.each(lambda k: ratio(1, k), state.stiffness), estimate.residual)
-    scaled_residual = space.tangent(x, scaled_residual)
-
-    n = vec.dimension(x)
-    if estimate.probes is None:
-        left = _relative(problem, x, scaled_residual, sizes)
-        solved = left <= jnp.maximum(eps**0.85, jnp.where(distance > eps**0.5, 1e-5 * distance, 0))
-        solved |= (inverse == 0) | (index >= jnp.minimum(3 * n, jnp.maximum(200, 2 * iteration)))
-    else:
-        solved = index >= n
-    solved = in_newton & (solved | state.negative)
-
-    noise = 100 * eps * jnp.abs(value) + n * (100 * eps) ** 2 * state.energy
-    progress = (value < state.best_value - noise) | (distance < state.best_error / 2)
-    stuck = state.verdict != Status.RUNNING.value
-    settled = (distance <= eps**0.5) & ~state.negative
-    exhausted = ~progress if problem.recovers else stuck
-    # Where the Hessian is singular, Newton's step is rounding error divided by rounding error.
-    at_noise = exhausted & (state.error <= eps**0.25) & (state.gain <= noise) & ~state.negative
-    verdict = first_of(
-        (settled | at_noise, Status.CONVERGED),
-        (state.negative & (state.gain <= noise), Status.SADDLE),
-        (stuck, state.verdict),
-        otherwise=Status.PRECISION_EXHAUSTED,
-    )
-    concluded = solved & (settled | exhausted)
-
-    felt = eps * jnp.minimum(jnp.abs(value), start_value - value)
-    numb = vec.each(lambda k, size: k * size * size <= jnp.maximum(felt, 0), state.stiffness, sizes)
-    suspicious = space.is_flat and _total(vec.each(vec.count, numb)) > 0
-    margin = 16 * eps * jnp.abs(value)
-    lower = in_sides & finite & (change < -margin)
-    state = state._replace(
-        higher_sides=jnp.where(
-            in_sides, state.higher_sides + vec.count((index <= 2) & ~(change <= margin)), 0
-        ),
-        changed=in_sides & (state.changed | ~(jnp.abs(change) <= margin)),
-    )
-    sides_done = in_sides & (lower | (index >= len(_LONG_MOVES)))
-    touched = vec.each(
-        lambda numb, g, x, start: vec.count(numb & ((g != 0) | (x != start))),
-        numb,
-        here.grad,
-        x,
-        state.start,
-    )
-    unused = ~state.changed & (_total(touched) == 0)
-    plateau = lower | ~((state.higher_sides == 2) | unused | ((value == 0) & ~creeping))
-    verdict = first_of((~in_sides, verdict), (plateau, Status.PLATEAU), otherwise=state.verdict)
-
-    to_newton = in_stiffness & (index >= _STIFFNESS_PROBES)
-    to_sides = concluded & suspicious
-    stage = first_of((to_newton, _NEWTON), (to_sides, _SIDES), otherwise=state.stage)
-    index = jnp.where(to_newton | to_sides, 0, index)
+    measured = _measure_stiffness(problem, here, before, response, _sizes(problem, x, before))
+    extended, inverse = _extend_newton(problem, here, before, probe, response)
+    state = select(in_stiffness, measured, select(in_newton, extended, before))
+    to_newton = in_stiffness & (before.index + 1 >= _STIFFNESS_PROBES)
+    state = state._replace(index=jnp.where(to_newton, 0, before.index + vec.count(~outside)))
+    sizes = _sizes(problem, x, state)
+    distance = _relative(problem, x, state.estimate.step, sizes)
     last = probe, response, jnp.where(in_newton, inverse, 0)
-    conjugate = newton_probe.next_probe(space, x, estimate, index, scaled_residual, last)
-    conjugate = vec.scale(ratio(1, _relative(problem, x, conjugate, sizes)), conjugate)
-    v = select(stage == _NEWTON, conjugate, _random_probe(problem, x, sizes, index))
-    if space.is_flat:
-        v = select(stage == _SIDES, _long_move(here, state, numb, index), v)
+    conjugate, solved = _next_newton_probe(problem, x, state, sizes, last, distance, iteration)
+    solved = in_newton & (solved | state.negative)
+    final, verdict = _conclusion(problem, here, state, distance)
+    concluded, refuted = solved & final, solved & ~final
+    stage = first_of((to_newton, _NEWTON), otherwise=state.stage)
+    v = select(stage == _NEWTON, conjugate, _random_probe(problem, x, sizes, state.index))
 
-    refuted = solved & ~concluded
-    ended = (concluded & ~to_sides) | (sides_done & ~(lower & problem.recovers))
-    polish = ended & (verdict == Status.CONVERGED.value) & (distance <= eps**0.5)
-    polish &= (distance > 4 * eps) & problem.recovers
+    ended, lower = concluded, jnp.asarray(False)
+    if space.is_flat:
+        felt = eps * jnp.maximum(jnp.minimum(jnp.abs(value), start_value - value), 0)
+        numb = vec.each(lambda k, size: k * size * size <= felt, state.stiffness, sizes)
+        to_sides, margin = (
+            concluded & (_total(vec.each(vec.count, numb)) > 0),
+            16 * eps * jnp.abs(value),
+        )
+        lower = in_sides & (change < -margin) & jnp.isfinite(attempt.kept_trial.slope)
+        survey = select(
+            in_sides, plateau.note(state.survey, before.index, change, margin), plateau.blank(value)
+        )
+        touched = vec.each(
+            lambda numb, g, x, x0: vec.count(numb & ((g != 0) | (x != x0))),
+            numb,
+            here.grad,
+            x,
+            state.start,
+        )
+        flat = lower | ~plateau.is_minimum(survey, value, _total(touched) == 0)
+        verdict = first_of((~in_sides, verdict), (flat, Status.PLATEAU), otherwise=state.verdict)
+        surveyed = in_sides & jnp.where(lower, not problem.recovers, state.index >= plateau.MOVES)
+        ended, stage = (
+            (concluded & ~to_sides) | surveyed,
+            first_of((to_sides, _SIDES), otherwise=stage),
+        )
+        state = state._replace(survey=survey, index=jnp.where(to_sides, 0, state.index))
+        v = select(stage == _SIDES, plateau.long_move(survey, state.index, x, state.start, numb), v)
+
+    settled = (verdict == Status.CONVERGED.value) & (distance <= eps**0.5)
+    polish = ended & settled & (distance > 4 * eps) & problem.recovers
     # Newton's step may be far too long where the curvature is slight.
-    correction = vec.scale(jnp.minimum(ratio(4, distance, 1.0), 1), estimate.step)
-    v = select(lower, probe, select(refuted | polish, correction, v))
+    correction = vec.scale(jnp.minimum(ratio(4, distance, 1.0), 1), state.estimate.step)
+    v = select(lower | outside, probe, select(refuted | polish, correction, v))
     mode = first_of(
         (polish, attempts.POLISH), (refuted | lower, attempts.CORRECT), otherwise=attempts.PROBE
     )
-    short = (mode == attempts.PROBE) & (stage != _SIDES)
-    launched = _launch_probe(problem, here, attempt, v, jnp.where(short, _spacing(problem, x), 1.0))
-    launched = launched._replace(mode=mode)
+    step = first_of(
+        (outside, spacing / -8),
+        (
+            (mode == attempts.PROBE) & (stage != _SIDES),
+            jnp.full_like(spacing, _spacing(problem, x)),
+        ),
+        otherwise=1.0,
+    )
+    launched = _launch_probe(problem, here, attempt, v, step)._replace(mode=mode)
     if not problem.recovers:
         # The method goes on by itself, and is asked again when its steps are shorter still.
         launched = launched._replace(
-            status=jnp.where(refuted, jnp.int32(SearchStatus.STALLED), launched.status)
+            status=first_of((refuted, SearchStatus.STALLED), otherwise=launched.status)
         )
         state = state._replace(trigger=jnp.where(refuted, state.trigger / 8, state.trigger))
 
     state = state._replace(
         stage=stage,
-        index=index,
         verdict=jnp.where(concluded, verdict, state.verdict),
         error=jnp.where(solved & settled, distance, state.error),
         best_value=jnp.where(solved, value, state.best_value),
         best_error=jnp.where(solved, jnp.minimum(distance, state.best_error), state.best_error),
     )
-    status = jnp.where(ended & ~polish, verdict, jnp.int32(Status.RUNNING))
-    # A probe that left the domain is repeated nearer, and on the other side.
-    outside, nearer = ~finite & ~in_sides, attempt.kept_trial.step / -8
-    repeated = _launch_probe(problem, here, attempt, probe, nearer)
-    gave_up = first_of((jnp.abs(nearer) > 64 * eps, Status.RUNNING), otherwise=Status.NONFINITE)
-    return select(outside, (repeated, before, gave_up), (launched, state, status))
+    status = first_of(
+        (outside & (jnp.abs(step) < 64 * eps), Status.NONFINITE),
+        (ended & ~polish, verdict),
+        otherwise=Status.RUNNING,
+    )
+    return launched, state, status

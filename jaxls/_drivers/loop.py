@@ -38,9 +38,7 @@ def _trial(problem: Problem, state: SolveState) -> SolveState:
 
     def absorb(carry: tuple[Attempt, Confirmation, Array]) -> tuple[Attempt, Confirmation, Array]:
         start_value = state.watch.start_value.astype(state.length.dtype)
-        return confirmation.absorb_probe(
-            problem, state.here, *carry[:2], start_value, state.watch.creeping, state.nit
-        )
+        return confirmation.absorb_probe(problem, state.here, *carry[:2], start_value, state.nit)
 
     probed = (attempt.mode == attempts.PROBE) & ~state.starting
     attempt, pending, status = vec.when(probed, absorb, (attempt, pending, state.status))
@@ -100,7 +98,7 @@ def _arrive(problem: Problem, state: SolveState) -> tuple[SolveState, _Arrival]:
         watch, finished, _rounding(problem, state).ceiling, length, eps
     )
     watch = select(failed & searched, after_failure, watch)
-    watch = select(moved, stopping.watch_step(watch, here.value, size, eps), watch)
+    watch = select(moved, stopping.watch_step(watch, here.value, size), watch)
 
     nudge = retry = jnp.asarray(False)
     if problem.recovers:

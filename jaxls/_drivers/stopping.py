@@ -21,23 +21,20 @@ class Watch(NamedTuple):
     best_size: Array  # of the gradient
     idle: Array  # steps since either record fell
     noise: Array  # in f, once a failed search has suggested that it is more than rounding f shows
-    creeping: Array  # f came near 0 by underflow
     failure: Array  # the status that would explain being stuck here
 
 
 def initial_watch(value: Array, length: Array, size: Array) -> Watch:
-    no, failure = jnp.asarray(False), jnp.int32(Status.PRECISION_EXHAUSTED)
-    return Watch(value, length, value, size, jnp.int32(0), jnp.zeros_like(size), no, failure)
+    failure = jnp.int32(Status.PRECISION_EXHAUSTED)
+    return Watch(value, length, value, size, jnp.int32(0), jnp.zeros_like(size), failure)
 
 
-def watch_step(watch: Watch, value: Array, size: Array, eps: float) -> Watch:
+def watch_step(watch: Watch, value: Array, size: Array) -> Watch:
     record = (value < watch.best_value) | (size < watch.best_size)
-    underflow = jnp.finfo(value.dtype).tiny / eps
     return watch._replace(
         best_value=jnp.minimum(watch.best_value, value),
         best_size=jnp.minimum(watch.best_size, size),
         idle=jnp.where(record, 0, watch.idle + 1),
-        creeping=watch.creeping | ((value != 0) & (jnp.abs(value) < underflow)),
         failure=jnp.int32(Status.PRECISION_EXHAUSTED),
     )
 

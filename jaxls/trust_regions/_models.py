@@ -19,6 +19,7 @@ from jaxls._core.site import (
     Site,
     Work,
     dense_escape,
+    inferred_diagonal,
     matrix_free_escape,
     product_cap,
 )
@@ -112,7 +113,8 @@ class HessianModel(_Model):
 
 
 class SecantModelState(NamedTuple):
-    matrix: Array
+    matrix: Array  # in the variables weights·x
+    weights: Array
     fresh: Array  # no trial has shaped `matrix` since the start or the last reset
 
 
@@ -122,24 +124,30 @@ class SecantModel(_Model):
     dense: ClassVar[bool] = True
 
     def init(self, x: Vector) -> SecantModelState:
-        matrix = jnp.zeros((vec.dimension(x),) * 2, vec.scalar_dtype(x))
-        return SecantModelState(matrix, jnp.asarray(True))
+        ones = jnp.ones(vec.dimension(x), vec.scalar_dtype(x))
+        return SecantModelState(jnp.diag(0 * ones), ones, jnp.asarray(True))
+
+    def propose(self, state: SecantModelState, site: Site) -> tuple[SecantModelState, Proposal]:
+        if not site.precondition:
+            weights = lax.rsqrt(inferred_diagonal(site, weak_evidence=False))
+            state = state._replace(weights=jnp.where(state.fresh, weights, state.weights))
+        return super().propose(state, site)
 
     def observe(
         self, state: SecantModelState, step: Vector, grad_change: Vector
     ) -> SecantModelState:
-        s, y = vec.ravel(step), vec.ravel(grad_change)
-        size = vec.ratio(vec.max_abs(grad_change), vec.max_abs(step))
+        s, y = vec.ravel(step) * state.weights, vec.ravel(grad_change) / state.weights
+        size = vec.ratio(vec.max_abs((y,)), vec.max_abs((s,)))
         matrix = jnp.where(state.fresh, size * jnp.eye(len(s), dtype=s.dtype), state.matrix)
         matrix = linalg.symmetric_rank_one(matrix, s, y, jnp.sqrt(jnp.finfo(s.dtype).eps))
-        return SecantModelState(matrix, state.fresh & (size == 0))
+        return SecantModelState(matrix, state.weights, state.fresh & (size == 0))
 
     def bend(self, state: SecantModelState, site: Site, radius: Array) -> Bend:
-        ones = jnp.ones_like(state.matrix[0])
-        return _dense_bend(self.subproblem, state.matrix, ones, site, radius)
+        matrix = linalg.rescale(state.matrix, 1 / state.weights)
+        return _dense_bend(self.subproblem, matrix, state.weights, site, radius)
 
     def reset(self, state: SecantModelState) -> SecantModelState:
-        return SecantModelState(jnp.zeros_like(state.matrix), jnp.asarray(True))
+        return SecantModelState(jnp.zeros_like(state.matrix), state.weights, jnp.asarray(True))
 
 
 class ProductModelState(NamedTuple):
