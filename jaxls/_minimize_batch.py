@@ -1,6 +1,7 @@
 """`minimize_batch`: many problems, on every core or device."""
 
 import concurrent.futures
+import contextlib
 import functools
 import inspect
 import os
@@ -10,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxls._core.parts import Number, Skeleton, is_array, require_choice, require_size, split
 from jaxls._core.tracing import is_top_level
 from jaxls._drivers import kernel
 from jaxls._drivers.inputs import Batched, as_args, flatten_start
 from jaxls._drivers.progress import progress_bar, require_plain_call
-from jaxls._drivers.schedules import SCHEDULES, Schedule
+from jaxls._drivers.schedules import SCHEDULES, Schedule, on_each_device
 from jaxls._drivers.task import build_task, execute, saved_state
 from jaxls.result import Result
 from jaxls.status import Status
@@ -88,13 +89,17 @@ def minimize_batch(
     for name in ("resume", "warm_start"):
         saved = saved_state(name, options.get(name))
         options[name] = jax.tree.map(functools.partial(_batched, name, axis=0), saved)
-    task = build_task(
-        fun, x, treedef, _batched_args(as_args(args), in_axes), keep_state=keep_state, **options
-    )
+    # One problem knows nothing of the mesh that the batch is spread over.
+    args = _batched_args(as_args(args), in_axes)
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    with (
+        contextlib.nullcontext() if manual else jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    ):
+        task = build_task(fun, x, treedef, args, keep_state=keep_state, **options)
     skeleton, operands = split(
         task, lambda leaf: is_array(leaf) or isinstance(leaf, Batched | Number)
     )
-    batched = tuple(isinstance(operand, Batched) for operand in operands)
+    batched = tuple(isinstance(operand, Batched) and operand.mapped for operand in operands)
     operands = [a.value if isinstance(a, Batched) else a for a in operands]
     rows = [a for a, mapped in zip(operands, batched, strict=True) if mapped]
     if len(sizes := {len(a) for a in rows}) > 1:
@@ -124,7 +129,11 @@ def minimize_batch(
 
 def _batched(name: str, leaf: Any, axis: int | None) -> Any:
     if axis is None or not (is_array(leaf) or isinstance(leaf, int | float | complex)):
-        return leaf
+        return (
+            Batched(leaf, mapped=False)
+            if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.explicit_axes
+            else leaf
+        )
     if not -np.ndim(leaf) <= axis < np.ndim(leaf):
         raise ValueError(
             f"A leaf of {name} has shape {np.shape(leaf)}, so no batch axis {axis}. Give it one, "
@@ -195,18 +204,15 @@ def _solve_sharded(
     names = sharding.spec[0] if isinstance(sharding.spec[0], tuple) else (sharding.spec[0],)
     size = len(operands[batched.index(True)])
     extra = -size % int(np.prod([sharding.mesh.shape[name] for name in names]))
-    specs = [sharding.spec if mapped else PartitionSpec() for mapped in batched]
-
-    def placed(a: Any, mapped: bool, spec: PartitionSpec) -> Any:
-        if mapped and extra:
-            a = jnp.concatenate([a, jnp.repeat(a[-1:], extra, 0)])
-        explicit = sharding.mesh.explicit_axes
-        return jax.sharding.reshard(a, NamedSharding(sharding.mesh, spec)) if explicit else a
-
-    local = functools.partial(_vmapped, skeleton, schedule, batched)
-    result = jax.shard_map(
-        local, mesh=sharding.mesh, in_specs=(specs,), out_specs=sharding.spec, check_vma=False
-    )(list(map(placed, operands, batched, specs)))
+    if extra:
+        pad = lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], extra, 0)])
+        operands = [pad(a) if mapped else a for a, mapped in zip(operands, batched, strict=True)]
+    result = on_each_device(
+        lambda *a: _vmapped(skeleton, schedule, batched, list(a)), sharding, operands, batched
+    )
+    if extra and sharding.mesh.explicit_axes:
+        # An array that does not divide among the devices cannot be sharded.
+        result = jax.sharding.reshard(result, sharding.update(spec=PartitionSpec()))
     return jax.tree.map(lambda leaf: leaf[:size], result) if extra else result
 
 

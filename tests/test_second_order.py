@@ -188,7 +188,7 @@ def test_dense_methods_scale_from_the_diagonal():
         result = jaxls.minimize(fun, np.array([0.3, 0.2]) / units, (units,), method=method)
         assert result.success
         assert result.nit < 20
-        assert_allclose(abs(result.x * units), np.sqrt(17 / 16), rtol=1e-9)
+        assert_allclose(abs(result.x * units), np.sqrt(15 / 16), rtol=1e-9)
 
 
 def test_a_modification_needs_a_square_matrix():

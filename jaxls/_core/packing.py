@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxls._core.vectors import is_explicitly_sharded
+
 _SMALL = 1024  # entries
 
 
@@ -40,7 +42,8 @@ def pack(tree: Any) -> Packed:
     groups: dict[Any, list[Array]] = {}
     slots: list[Any] = []
     for leaf in leaves:
-        if leaf.size > _SMALL or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+        if leaf.size > _SMALL or is_key or is_explicitly_sharded((leaf,)):
             slots.append(None)
             continue
         stored = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype

@@ -64,7 +64,10 @@ class Space:
         return v if self.is_flat else self._each("tangent", x, v)
 
     def gradient(self, x: Vector, ambient: Vector) -> Vector:
-        return ambient if self.is_flat else self._each("gradient", x, ambient)
+        if self.is_flat:
+            return ambient
+        # Near a minimum, the rounding left by a large normal part would swamp the slopes.
+        return self.tangent(x, self._each("gradient", x, ambient))
 
     def hessian(self, x: Vector, ambient: Vector, product: Vector, v: Vector) -> Vector:
         return product if self.is_flat else self._each("hessian", x, ambient, product, v)

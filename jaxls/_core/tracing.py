@@ -4,6 +4,7 @@ Programs compare by structure, so a function built anew, or one whose captured d
 reuses a compilation without ever giving a stale answer.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -60,7 +61,7 @@ class Program:
         self.jaxpr = jaxpr
         self.out_shapes = out_shapes
         self.out_tree = jax.tree.structure(out_shapes)
-        self._key = _jaxpr_fingerprint(jaxpr), self.out_tree
+        self._key = _jaxpr_fingerprint(jaxpr), self.out_tree, jax.sharding.get_abstract_mesh()
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -85,9 +86,17 @@ class Closure:
         return self.program.out_tree.unflatten(outputs)
 
 
+def _mesh_of(leaves: list[Any]) -> Any:
+    """The context of any mesh that the leaves' types name, so that new arrays join it."""
+    meshes = [jax.typeof(a).sharding.mesh for a in leaves if isinstance(a, jax.Array)]
+    named = [mesh for mesh in meshes if mesh.explicit_axes]
+    return jax.sharding.use_abstract_mesh(named[0]) if named else contextlib.nullcontext()
+
+
 def trace(fun: Callable[..., Any], *args: Any) -> Closure:
     # A new function object each time, or JAX would answer from its own cache.
-    closed, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
+    with _mesh_of(jax.tree.leaves(args)):
+        closed, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
     jaxpr = closed.jaxpr
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     return Closure(Program(opened, shapes), tuple(map(jax.numpy.asarray, closed.consts)))

@@ -79,6 +79,24 @@ def axpy(factor: Any, u: Vector, v: Vector) -> Vector:
     return add(scale(factor, u), v)
 
 
+def is_explicitly_sharded(arrays: Iterable[Any]) -> bool:
+    return any(
+        axis is not None
+        for a in arrays
+        if isinstance(a, jax.Array)
+        for axis in jax.typeof(a).sharding.spec
+    )
+
+
+def contract(rows: Array, leaf: Array) -> Array:
+    """The sum of rows·leaf over the axes of `leaf`, which are the last axes of `rows`."""
+    axes = tuple(range(rows.ndim - leaf.ndim, rows.ndim)), tuple(range(leaf.ndim))
+    whole = None
+    if is_explicitly_sharded((leaf,)):
+        whole = jax.typeof(leaf).sharding.update(spec=jax.sharding.PartitionSpec())
+    return lax.dot_general(rows, leaf, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole)
+
+
 def dot(u: Vector, v: Vector) -> Array:
     """The real Euclidean inner product."""
     dtype = scalar_dtype(u)
@@ -87,7 +105,7 @@ def dot(u: Vector, v: Vector) -> Array:
         a, b = widen(a, dtype), widen(b, dtype)
         if jnp.iscomplexobj(a):
             return jnp.sum(a.real * b.real + a.imag * b.imag)
-        return matmul(a, b) if a.ndim == 1 and a.size > 256 else jnp.sum(a * b)
+        return contract(a, b) if a.ndim == 1 and a.size > 256 else jnp.sum(a * b)
 
     return functools.reduce(jnp.add, each(leaf_dot, u, v))
 
@@ -150,9 +168,11 @@ def noise_like(v: Vector, seed: Any = 0) -> Vector:
         return centred + jnp.where(centred < 0, -0.5, 0.5)
 
     def draw(number: int, leaf: Array) -> Array:
-        real = leaf_noise(2 * number, leaf.shape, scalar_dtype((leaf,)))
+        # Adding zeros like the leaf gives the noise its sharding.
+        zeros = jnp.zeros_like(leaf, scalar_dtype((leaf,)))
+        real = zeros + leaf_noise(2 * number, leaf.shape, zeros.dtype)
         if jnp.iscomplexobj(leaf):
-            return lax.complex(real, leaf_noise(2 * number + 1, leaf.shape, real.dtype))
+            return lax.complex(real, zeros + leaf_noise(2 * number + 1, leaf.shape, real.dtype))
         return real.astype(leaf.dtype)
 
     return tuple(draw(number, leaf) for number, leaf in enumerate(v))

@@ -38,7 +38,7 @@ def _products(history: Vector, v: Vector) -> Array:
 
     def leaf_products(rows: Array, leaf: Array) -> Array:
         rows, leaf = vec.widen(rows, dtype), vec.widen(leaf, dtype)
-        return jnp.tensordot(rows, leaf.conj(), leaf.ndim, precision=lax.Precision.HIGHEST).real
+        return vec.contract(rows, leaf.conj()).real
 
     return functools.reduce(jnp.add, vec.each(leaf_products, history, v))
 

@@ -12,11 +12,12 @@ from jaxls._core.space import Space
 
 
 class Batched:
-    """An array with a leading batch axis, seen with the shape of one problem."""
+    """An array of a batch as one problem sees it: with no batch axis, and no sharding."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, mapped: bool = True) -> None:
         self.value = value
-        self.shape = value.shape[1:]
+        self.mapped = mapped
+        self.shape = value.shape[mapped:]
         self.dtype = jax.dtypes.canonicalize_dtype(value.dtype)
         self.size = int(np.prod(self.shape))
         self.ndim = len(self.shape)

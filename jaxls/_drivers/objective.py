@@ -214,6 +214,7 @@ def build_objective(
         _signature(x),
         tuple(map(hashable, how)),
         jax.dtypes.canonicalize_dtype(np.float64),
+        jax.sharding.get_abstract_mesh(),
     )
 
     def attempt(numbers: tuple[type, ...]) -> Objective:

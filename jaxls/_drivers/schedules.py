@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import Skeleton, part
-from jaxls._core.tracing import Closure, equations, trace
+from jaxls._core.tracing import Closure, Program, equations, trace
 from jaxls._drivers import kernel, loop, solve
 from jaxls._drivers.state import Task
 
@@ -84,22 +85,42 @@ def _in_lanes(
     return lax.while_loop(lambda carry: jnp.any(carry[0] < size), refill, start)[3]
 
 
-def _is_explicitly_sharded(operands: Sequence[Any]) -> bool:
-    return any(axis is not None for a in operands for axis in jax.typeof(a).sharding.spec)
+def _spec(array: Any) -> tuple[Any, ...]:
+    return tuple(jax.typeof(array).sharding.spec) or (None,)
+
+
+def _with_rows(array: Any, like: NamedSharding, axis: Any) -> Any:
+    return jax.sharding.reshard(array, like.update(spec=PartitionSpec(axis, *_spec(array)[1:])))
+
+
+def on_each_device(
+    function: Callable[..., Any],
+    rows: NamedSharding,
+    operands: Sequence[Any],
+    batched: Sequence[bool],
+) -> Any:
+    """Give each device its rows and the shared operands. No loop waits for another device."""
+    specs = tuple(rows.spec if mapped else PartitionSpec() for mapped in batched)
+    if rows.mesh.explicit_axes:
+        operands = [
+            jax.sharding.reshard(a, rows.update(spec=spec))
+            for a, spec in zip(operands, specs, strict=True)
+        ]
+    return jax.shard_map(
+        function, mesh=rows.mesh, in_specs=specs, out_specs=rows.spec, check_vma=False
+    )(*operands)
 
 
 def _choose(
-    program: Closure, one_kernel: bool, operands: Sequence[Any], batched: Sequence[bool]
+    program: Program, one_kernel: bool, operands: Sequence[Any], batched: Sequence[bool]
 ) -> str:
-    if _is_explicitly_sharded(operands):
-        return "vmap"
     if not kernel.on_cpu():
         return "lanes"
     if one_kernel:
         return "map"
     shared = max((jnp.size(a) for a, b in zip(operands, batched, strict=True) if not b), default=0)
     largest = max(
-        getattr(var.aval, "size", 0) for e in equations(program.program.jaxpr) for var in e.outvars
+        getattr(var.aval, "size", 0) for e in equations(program.jaxpr) for var in e.outvars
     )
     # Side by side, problems share the cost of dispatch, and products with shared data.
     return "lanes" if shared >= _SHARED_ENTRIES or largest <= 1024 else "map"
@@ -118,24 +139,43 @@ def _nestable(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Schedule) -> Any:
-    program = trace(lambda *leaves: solve.solve(skeleton.fill(leaves)), *operands)
-    one_kernel = kernel.on_cpu() and kernel.fits_one_kernel(program)
-    one_kernel &= not _is_explicitly_sharded(operands)
-    alone = kernel.as_one_kernel(program) if one_kernel else program
-    wrapped = custom_vmap(lambda *leaves: alone(*leaves))
+    traced = trace(lambda *leaves: solve.solve(skeleton.fill(leaves)), *operands)
+    program, own = traced.program, len(traced.captured)
+    one_kernel = kernel.on_cpu() and kernel.fits_one_kernel(traced)
+    one_kernel &= not vec.is_explicitly_sharded(operands)
+
+    # The batching rule runs later, so everything it needs must reach it as an argument.
+    def plain(*leaves: Any) -> Any:
+        return Closure(program, leaves[:own])(*leaves[own:])
+
+    alone = kernel.as_one_kernel(plain) if one_kernel else plain
+    wrapped = custom_vmap(alone)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Sequence[bool], *operands: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, Any]:
+        spread = [a for a, mapped in zip(leaves, batched, strict=True) if mapped and _spec(a)[0]]
+        if spread:
+            # JAX cannot batch a loop over an explicitly sharded axis, so gather that axis.
+            rows = jax.typeof(spread[0]).sharding
+            gathered = [
+                _with_rows(a, rows, None) if mapped else a
+                for a, mapped in zip(leaves, batched, strict=True)
+            ]
+            out = _one_by_one(plain, batched)(*gathered)
+            out = jax.tree.map(lambda a: _with_rows(a, rows, rows.spec[0]), out)
+            return out, jax.tree.map(lambda _: True, out)
         kind = schedule.kind
-        if kind == "auto":
-            kind = _choose(program, one_kernel, operands, batched)
+        if skeleton.fill(leaves[own:]).monitor.callback is not None:
+            kind = "map"  # side by side, a finished problem would go on calling it
+        elif kind == "auto":
+            kind = _choose(program, one_kernel, leaves, batched)
         lanes = schedule.lanes or (_CPU_LANES if kernel.on_cpu() else _ACCELERATOR_LANES)
         if kind == "map" or size == 0:
-            out = _nestable(_one_by_one(alone, batched))(*operands)
+            out = _nestable(_one_by_one(alone, batched))(*leaves)
         elif kind == "vmap" or size <= lanes:
-            out = jax.vmap(program, _axes(batched))(*operands)
+            out = jax.vmap(plain, _axes(batched))(*leaves)
         else:
-            out = _in_lanes(skeleton, operands, batched, size, lanes)
+            out = _in_lanes(skeleton, leaves[own:], batched[own:], size, lanes)
         return out, jax.tree.map(lambda _: True, out)
 
-    return wrapped(*operands)
+    return wrapped(*traced.captured, *operands)

@@ -26,7 +26,7 @@ from jaxls.result import Result
 DEFAULT_MAXITER = 10_000
 DEFAULT_HISTORY = 1_000
 MAX_DEFAULT_BFGS = 150
-MAX_INFERRED_SCALE = 100_000  # beyond this, one more vector and its passes are not worth it
+MAX_INFERRED_SCALE = 100_000  # beyond this, one more vector and its passes cost too much
 
 _NAMED: dict[str, Callable[[], Solver]] = {
     "steepest_descent": solvers.steepest_descent,
@@ -62,7 +62,7 @@ def _named(name: str) -> Recipe:
 def _recipe(method: Any, x: Any, manifold: Any) -> Recipe:
     if method is None:
         n = sum(leaf.size for leaf in x)
-        if manifold is not None or n > MAX_INFERRED_SCALE:
+        if manifold is not None or n > MAX_INFERRED_SCALE or vec.is_explicitly_sharded(example(x)):
             return _named("lbfgs")
         return (
             _named("bfgs") if n <= MAX_DEFAULT_BFGS else recipe_of(solvers.lbfgs(infer_scale=True))

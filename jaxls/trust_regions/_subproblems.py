@@ -132,10 +132,9 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
 
         step = _secular(solve, jnp.maximum(jnp.max(jnp.abs(g) - gaps), eps), tolerance)
         # The hard case: g has nothing along the lowest eigenvector, which fills the radius.
+        hard = (values[lowest] < -8 * eps) & (jnp.linalg.norm(step) < 1 - 64 * eps)
         downhill = identity[lowest] * jnp.where(g[lowest] > 0, -1, 1).astype(g.dtype)
-        return matmul(
-            basis, jnp.where(values[lowest] < -8 * eps, _to_boundary(step, downhill), step)
-        )
+        return matmul(basis, jnp.where(hard, _to_boundary(step, downhill), step))
 
     step = lax.cond(linalg.cholesky(hessian)[1], by_cholesky, by_eigenvalues)
     return radius * _at_least_cauchy(hessian, grad, step)
