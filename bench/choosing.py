@@ -10,7 +10,8 @@ from bench.timing import row, table
 from bench.workloads import GTOL
 
 DIRECTIONS = "steepest_descent conjugate_gradient lbfgs bfgs dfp sr1 ssbroyden newton newton_cg"
-SEARCHES = "backtracking interpolating nonmonotone goldstein wolfe strong_wolfe more_thuente hager_zhang exact"
+SEARCHES = """backtracking interpolating nonmonotone goldstein wolfe strong_wolfe more_thuente
+hager_zhang exact"""
 MODIFICATIONS = "eigen_clip eigen_flip eigen_shift cholesky_shift modified_ldl modified_indefinite"
 SIZE = 100
 

@@ -77,13 +77,9 @@ def _dense_spectrum(problem: Problem, point: Point, hessian: Operator, eps: floa
     curvatures = jnp.where(scaled > noise, scaled, jnp.maximum(-scaled, eps**0.5))
     newton = -matmul(basis, matmul(grad / weights, basis) / curvatures) / weights
     weakest = basis[:, jnp.argmin(scaled)] / weights
-    newton, weakest = (
-        vec.unravel(v if axes is None else matmul(axes, v), x) for v in (newton, weakest)
-    )
+    vectors = (vec.unravel(v if axes is None else matmul(axes, v), x) for v in (newton, weakest))
     least = jnp.min(scaled)
-    return _Spectrum(
-        jnp.min(values), jnp.max(values), least > noise, least < -(eps**0.5), newton, weakest
-    )
+    return _Spectrum(jnp.min(values), jnp.max(values), least > noise, least < -(eps**0.5), *vectors)
 
 
 def _lanczos_spectrum(

@@ -120,7 +120,8 @@ def _refuse_if_off_manifold(task: Task, result: Result) -> None:
         if not manifold.contains(jnp.asarray(task.x0[index])):
             name = type(manifold).__name__
             raise ValueError(
-                f"x0{leaf_path(task.treedef, index)} is not on {name}. Call {name}().project(x0) first."
+                f"x0{leaf_path(task.treedef, index)} is not on {name}. "
+                f"Call {name}().project(x0) first."
             )
 
 

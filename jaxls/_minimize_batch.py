@@ -70,8 +70,9 @@ def minimize_batch(
 
     Example:
         >>> fun = lambda x, centre, weight: weight * jnp.cosh(x - centre)
-        >>> result = jaxls.minimize_batch(fun, jnp.zeros(3), (jnp.arange(3.0), 2.0), in_axes=(0, None))
-        >>> result.x.round(3).tolist()
+        >>> args = jnp.arange(3.0), 2.0
+        >>> result = jaxls.minimize_batch(fun, jnp.zeros(3), args, in_axes=(0, None))
+        >>> abs(result.x).round(3).tolist()
         [0.0, 1.0, 2.0]
 
     Reference:
@@ -122,7 +123,9 @@ def minimize_batch(
     if not size or (workers == 1 and not progress):
         return _solve(*plan, operands)
     unstarted = (
-        [np.int32([0, 1]) if a is task.budgets else a for a in operands] if progress else None
+        [np.array([0, 1], np.int32) if a is task.budgets else a for a in operands]
+        if progress
+        else None
     )
     return _solve_in_pieces(plan, operands, size, workers, unstarted)
 
@@ -143,6 +146,7 @@ def _batched(name: str, leaf: Any, axis: int | None) -> Any:
 
 
 def _batched_args(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
+    structure: Any
     axes, structure = jax.tree.flatten(
         tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda axis: axis is None
     )

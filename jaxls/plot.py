@@ -137,7 +137,7 @@ def line_search(
     (start, treedef), along = flatten_start(x), flatten_start(direction)[0]
     seen: list[float] = []
 
-    def phi(alpha: jax.Array) -> Any:
+    def phi(alpha: Any) -> Any:
         return fun(treedef.unflatten(vec.axpy(alpha, along, start)), *as_args(args))
 
     def watched(alpha: jax.Array) -> Any:

@@ -5,7 +5,7 @@ the parameters change between calls. Follow it with `optax.scale(-1)` and a sear
 learning rate. It takes the options of the solver of the same name.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import optax
 
@@ -17,7 +17,7 @@ from jaxls.modifications import Modification
 from jaxls.searches import Search, strong_wolfe
 from jaxls.solvers import Map
 
-Transformation = optax.GradientTransformationExtraArgs
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 def _direction_of(method: Solver) -> Transformation:

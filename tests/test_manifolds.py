@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,7 @@ from jaxls.manifolds import (
     Sphere,
     Stiefel,
     check_manifold,
-)  # fmt: skip
+)
 from tests.problems import METHODS, random_definite, train
 
 SOLVERS = ["steepest_descent", "conjugate_gradient", "lbfgs", "newton_cg", "steihaug"]
@@ -32,14 +34,22 @@ EIGENVALUES, EIGENVECTORS = np.linalg.eigh(A)
 @pytest.mark.parametrize(
     ("manifold", "shape", "dtype"),
     [
-        (Euclidean(), (3,), float), (Sphere(), (2, 4), float), (Sphere(), (4,), complex),
-        (Oblique(), (4, 3), np.float32), (Stiefel(), (2, 5, 3), float), (Stiefel(), (5, 2), complex),
-        (Stiefel(), (14, 12), complex), (Stiefel("polar"), (5, 3), complex),
-        (Grassmann(), (5, 2), complex), (Grassmann("polar"), (2, 5, 2), float),
-        (SpecialOrthogonal(), (4, 3, 3), float), (SpecialOrthogonal("polar"), (4, 4), float),
-        (SPD(), (2, 3, 3), float), (PoincareBall(), (2, 3), float),
+        (Euclidean(), (3,), float),
+        (Sphere(), (2, 4), float),
+        (Sphere(), (4,), complex),
+        (Oblique(), (4, 3), np.float32),
+        (Stiefel(), (2, 5, 3), float),
+        (Stiefel(), (5, 2), complex),
+        (Stiefel(), (14, 12), complex),
+        (Stiefel("polar"), (5, 3), complex),
+        (Grassmann(), (5, 2), complex),
+        (Grassmann("polar"), (2, 5, 2), float),
+        (SpecialOrthogonal(), (4, 3, 3), float),
+        (SpecialOrthogonal("polar"), (4, 4), float),
+        (SPD(), (2, 3, 3), float),
+        (PoincareBall(), (2, 3), float),
     ],
-)  # fmt: skip
+)
 def test_identities(manifold, shape, dtype):
     for seed in range(3):
         errors = check_manifold(manifold, shape, dtype, seed=seed)
@@ -85,26 +95,57 @@ def known_answers():
     top = np.linalg.eigh(covariance)[1][:, -3:]
     return {
         "digits": (
-            Grassmann(), Grassmann().random(KEY, (64, 3)), lambda x: -jnp.sum(x * (covariance @ x)),
-            lambda x: x @ x.T, top @ top.T,
+            Grassmann(),
+            Grassmann().random(KEY, (64, 3)),
+            lambda x: -jnp.sum(x * (covariance @ x)),
+            lambda x: x @ x.T,
+            top @ top.T,
         ),
-        "eigenvector": (Sphere(), Sphere().random(KEY, (5,)), lambda x: -x @ A @ x, abs, abs(EIGENVECTORS[:, -1])),
+        "eigenvector": (
+            Sphere(),
+            Sphere().random(KEY, (5,)),
+            lambda x: -x @ A @ x,
+            abs,
+            abs(EIGENVECTORS[:, -1]),
+        ),
         "brockett": (
-            Stiefel(), np.eye(5, 2), lambda x: jnp.sum(x * (A @ x) * np.array([2, 1])), abs, abs(EIGENVECTORS[:, :2]),
+            Stiefel(),
+            np.eye(5, 2),
+            lambda x: jnp.sum(x * (A @ x) * np.array([2, 1])),
+            abs,
+            abs(EIGENVECTORS[:, :2]),
         ),
-        "procrustes": (SpecialOrthogonal(), np.eye(3), lambda r: jnp.sum((points @ r.T - moved) ** 2), same, rotation),
+        "procrustes": (
+            SpecialOrthogonal(),
+            np.eye(3),
+            lambda r: jnp.sum((points @ r.T - moved) ** 2),
+            same,
+            rotation,
+        ),
         "covariance": (
-            SPD(), np.eye(3), lambda s: jnp.linalg.slogdet(s)[1] + jnp.trace(jnp.linalg.solve(s, p)), same, p,
+            SPD(),
+            np.eye(3),
+            lambda s: jnp.linalg.slogdet(s)[1] + jnp.trace(jnp.linalg.solve(s, p)),
+            same,
+            p,
         ),
         "karcher": (
-            SPD(), np.eye(3),
-            lambda s: sum(jnp.sum(jnp.log(jnp.linalg.eigvalsh(w @ s @ w.T)) ** 2) for w in whiteners), same, midpoint,
+            SPD(),
+            np.eye(3),
+            lambda s: sum(
+                jnp.sum(jnp.log(jnp.linalg.eigvalsh(w @ s @ w.T)) ** 2) for w in whiteners
+            ),
+            same,
+            midpoint,
         ),
         "hyperbolic": (
-            PoincareBall(), np.array([0, 0.5]), lambda x: sum(hyperbolic_distance(x, end) ** 2 for end in ends), same,
+            PoincareBall(),
+            np.array([0, 0.5]),
+            lambda x: sum(hyperbolic_distance(x, end) ** 2 for end in ends),
+            same,
             [np.tanh(np.arctanh(ends[:, 0]).mean()), 0],
         ),
-    }  # fmt: skip
+    }
 
 
 KNOWN = known_answers()
@@ -167,7 +208,7 @@ def test_optax_steps_descend_meet_armijo_and_do_not_drift(name):
     assert state.grad_norm < 1e-2
 
     path = np.float64([x0, *path[:4]])
-    for old, new in zip(path[:-1], path[1:], strict=True):
+    for old, new in itertools.pairwise(path):
         step, grad = new / (new @ old) - old, Sphere().tangent(old, 2 * np.float64(weights) * old)
         if cost(old) - 1 > 1e-4:
             assert grad @ step < -0.01 * np.linalg.norm(grad) * np.linalg.norm(step)

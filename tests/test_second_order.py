@@ -19,7 +19,7 @@ from tests.problems import (
     train,
     wells,
     wood,
-)  # fmt: skip
+)
 
 SOLVERS = {name: jaxls.newton(modification=build()) for name, build in REPAIRS.items()}
 SOLVERS |= {name: METHODS[name] for name in SECOND_ORDER[1:]}
@@ -164,10 +164,15 @@ def test_one_hessian_for_each_step(name, schedule):
 @pytest.mark.parametrize(
     "build",
     [
-        jaxls.steepest_descent, jaxls.conjugate_gradient, jaxls.lbfgs, jaxls.bfgs, jaxls.newton_cg,
-        jaxls.trust_region, lambda **given: jaxls.trust_region("steihaug", **given),
+        jaxls.steepest_descent,
+        jaxls.conjugate_gradient,
+        jaxls.lbfgs,
+        jaxls.bfgs,
+        jaxls.newton_cg,
+        jaxls.trust_region,
+        lambda **given: jaxls.trust_region("steihaug", **given),
     ],
-)  # fmt: skip
+)
 def test_the_right_scaling_makes_a_quadratic_easy(build):
     sizes, matrix = np.geomspace(1e-3, 1e3, 8), random_definite(8, 1e4)
     given = {"preconditioner": lambda v: np.linalg.inv(matrix) @ v}

@@ -33,11 +33,22 @@ def test_steepest_descent_zigzags_at_the_worst_rate():
 @pytest.mark.parametrize(
     "method",
     [
-        *(jaxls.conjugate_gradient(searches.exact(), beta=beta) for beta in
-          ("fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan", "hager_zhang")),
-        *(build(searches.exact()) for build in (jaxls.bfgs, jaxls.dfp, jaxls.lbfgs, jaxls.ssbroyden)),
+        *(
+            jaxls.conjugate_gradient(searches.exact(), beta=beta)
+            for beta in (
+                "fletcher_reeves",
+                "polak_ribiere",
+                "hestenes_stiefel",
+                "dai_yuan",
+                "hager_zhang",
+            )
+        ),
+        *(
+            build(searches.exact())
+            for build in (jaxls.bfgs, jaxls.dfp, jaxls.lbfgs, jaxls.ssbroyden)
+        ),
     ],
-)  # fmt: skip
+)
 def test_n_exact_steps_solve_a_quadratic(method):
     run = path(quadratic, np.zeros(6), method, (MATRIX, B), gtol=1e-9)
     assert len(run.x) == 7

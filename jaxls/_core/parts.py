@@ -16,7 +16,7 @@ Class = TypeVar("Class", bound=type)
 def part(cls: Class) -> Class:
     """Make `cls` a frozen dataclass and a pytree of its fields."""
     names = [field.name for field in dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))]  # type: ignore[var-annotated]
-    # Not `register_dataclass`: its structures compare equal across classes with equally many fields.
+    # Not `register_dataclass`: its structures compare equal across classes of equal length.
     jax.tree_util.register_pytree_node(
         cls,
         lambda node: ([getattr(node, name) for name in names], cls),

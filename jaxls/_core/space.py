@@ -39,7 +39,7 @@ class Space:
         return jnp.where(jnp.isinf(size), size, size * jnp.sqrt(self.inner(x, unit, unit)))
 
     def magnitudes(self, x: Vector, v: Vector) -> Vector:
-        """The sizes of the variables in `v`: one for each entry, but one for a whole curved leaf."""
+        """The sizes of the variables in `v`: one for each entry, or for a whole curved leaf."""
 
         def measure(manifold: Any, point: Array, leaf: Array) -> Array:
             if manifold is None or getattr(manifold, "is_flat", False):

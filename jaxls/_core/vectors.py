@@ -15,6 +15,7 @@ from jax import Array, lax
 Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
+_LARGE = 2**16  # entries
 
 # Accelerators round float32 products to fewer bits unless asked not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -116,7 +117,12 @@ def max_abs(v: Vector) -> Array:
 
     def leaf_max(leaf: Array) -> Array:
         # Vectorized max reductions may drop a NaN.
-        return jnp.max(jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)), initial=0).astype(dtype)
+        if leaf.size > _LARGE and not jnp.iscomplexobj(leaf):
+            # Reading a large array twice costs less than writing a masked copy.
+            largest = jnp.where(jnp.isnan(jnp.sum(leaf)), jnp.inf, jnp.max(jnp.abs(leaf)))
+        else:
+            largest = jnp.max(jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)), initial=0)
+        return largest.astype(dtype)
 
     return functools.reduce(jnp.maximum, each(leaf_max, v))
 

@@ -90,14 +90,17 @@ def aim(
     state, proposal = problem.direction.propose(state, site)
     direction, fresh = proposal.vector, jnp.asarray(proposal.fresh)
     extent = vec.max_abs(direction)
-    slope, descends = slope_along(here, direction)
+    slope = vec.dot(here.ambient_grad, direction)
+    # A cheap bound on the slope's rounding settles nearly every step; `repair` looks closer.
+    descends = slope < -vec.epsilon(direction) * vec.dimension(direction) * site.size * extent
 
     if problem.recovers:
 
         def repair(usual: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, direction, extent, _, _, fresh = usual
-            # Directions of size 1, whose slopes cannot overflow or underflow.
-            scaled = vec.scale(vec.ratio(1, extent), direction)
+            state, direction, extent, slope, _, fresh = usual
+            # The slope of a direction of size 1 cannot overflow or underflow.
+            in_range = jnp.isfinite(slope) & (slope != 0)
+            scaled = vec.scale(jnp.where(in_range, 1, vec.ratio(1, extent)), direction)
             replace = reset | ~slope_along(here, scaled)[1]
             v = select(replace, site.solve(vec.scale(-vec.ratio(1, site.size), site.grad)), scaled)
             memory = select(replace, problem.direction.reset(state), state)
@@ -106,7 +109,7 @@ def aim(
                 v,
                 vec.max_abs(v),
                 *slope_along(here, v),
-                fresh | replace | (last.step == 0),
+                fresh | replace | (~in_range & (last.step == 0)),
             )
 
         usual = state, direction, extent, slope, descends, fresh

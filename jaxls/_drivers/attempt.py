@@ -10,6 +10,7 @@ from jaxls._core.site import Work
 from jaxls._core.vectors import Vector, first_of, select
 from jaxls._drivers.problem import Point, Problem
 from jaxls.searches import Line, Trial, Verdict
+from jaxls.searches._protocol import beyond
 from jaxls.status import SearchStatus
 
 # Who judges a trial. The driver's own steps are halved until f falls, and a probe is only measured.
@@ -108,7 +109,7 @@ def _judge(
     finite = jnp.isfinite(trial.change + trial.slope) & jnp.isfinite(
         4 * attempt.step * attempt.extent
     )
-    trial = select(finite, trial, Trial(trial.step, jnp.inf, jnp.inf))
+    trial = select(finite, trial, beyond(line)._replace(step=trial.step))
     rise = trial.slope - start_slope
 
     real_change, useful = trial.change, finite

@@ -35,7 +35,7 @@ class Confirmation(NamedTuple):
     energy: Array  # about x·Hx
     estimate: Estimate
     stage: Array
-    index: Array  # of the probe within its stage
+    number: Array  # of the probe within its stage
     error: Array  # of x, relative, as far as the probes resolve it
     gain: Array  # the decrease that the resolved part of Newton's step predicts
     negative: Array  # curvature was seen
@@ -51,7 +51,8 @@ def initial(problem: Problem, x: Vector) -> Confirmation:
     stiffness = vec.zeros_like(problem.space.magnitudes(x, x))
     return Confirmation(
         x, stiffness, zero, newton_probe.empty(problem.space, x), none, none, zero + jnp.nan, zero,
-        no, plateau.blank(zero), none, zero + jnp.inf, zero + jnp.inf, zero + problem.epsilon(x) ** 0.5,
+        no, plateau.blank(zero), none, zero + jnp.inf, zero + jnp.inf,
+        zero + problem.epsilon(x) ** 0.5,
     )  # fmt: skip
 
 
@@ -117,7 +118,7 @@ def begin_if_settled(
     probe = _random_probe(problem, here.x, sizes, 0)
     launched = _launch_probe(problem, here, attempt, probe, _spacing(problem, here.x))
     verdict = jnp.where(stuck, failure, jnp.int32(Status.RUNNING))
-    begun = state._replace(stage=jnp.int32(_STIFFNESS), index=jnp.int32(0), verdict=verdict)
+    begun = state._replace(stage=jnp.int32(_STIFFNESS), number=jnp.int32(0), verdict=verdict)
     return select(begin, (launched, begun), (attempt, state))
 
 
@@ -129,7 +130,7 @@ def _measure_stiffness(
     def stiffness(response: Array, grad: Array, size: Array, before: Array) -> Array:
         # The gradient counts too, so that a slope without curvature asks for a long step.
         seen = jnp.maximum(response, grad) / size
-        return jnp.where(state.index > 0, jnp.maximum(seen, before), seen)
+        return jnp.where(state.number > 0, jnp.maximum(seen, before), seen)
 
     measured = vec.each(
         stiffness, magnitudes(response), magnitudes(here.grad), sizes, state.stiffness
@@ -158,7 +159,7 @@ def _extend_newton(
     inverse = jnp.where(curvature > 16 * eps * typical, ratio(1, curvature), 0)
     along = -ratio(slope, jnp.maximum(jnp.abs(curvature), 16 * eps * typical))
     resolved = ratio(jnp.abs(slope), jnp.maximum(jnp.abs(curvature), eps / spacing * typical))
-    estimate = newton_probe.absorb(state.estimate, state.index, probe, response, along, inverse)
+    estimate = newton_probe.absorb(state.estimate, state.number, probe, response, along, inverse)
     # A probe has relative size 1, so this is a step as long as x.
     away = vec.scale(jnp.where(vec.dot(here.ambient_grad, probe) > 0, -1.0, 1.0), probe)
     extended = state._replace(
@@ -206,17 +207,17 @@ def _next_newton_probe(
     distance: Array,
     iteration: Array,
 ) -> tuple[Vector, Array]:
-    """The probe of number `state.index`, and whether the step is known well enough without it."""
+    """The probe of number `state.number`, and whether the step is known well enough without it."""
     estimate, n, eps = state.estimate, vec.dimension(x), problem.epsilon(x)
     compliance = vec.each(lambda k: ratio(1, k), state.stiffness)
     residual = problem.space.tangent(x, vec.times(compliance, estimate.residual))
-    probe = newton_probe.next_probe(problem.space, x, estimate, state.index, residual, last)
+    probe = newton_probe.next_probe(problem.space, x, estimate, state.number, residual, last)
     probe = vec.scale(ratio(1, _relative(problem, x, probe, sizes)), probe)
     if estimate.probes is not None:
-        return probe, state.index >= n
+        return probe, state.number >= n
     # A residual this small could not hide a long step behind a condition number of ε^−0.35.
     enough = jnp.maximum(eps**0.85, jnp.where(distance > eps**0.5, 1e-5 * distance, 0))
-    spent = state.index >= jnp.minimum(3 * n, jnp.maximum(200, 2 * iteration))
+    spent = state.number >= jnp.minimum(3 * n, jnp.maximum(200, 2 * iteration))
     return probe, (_relative(problem, x, residual, sizes) <= enough) | (last[2] == 0) | spent
 
 
@@ -241,8 +242,8 @@ def absorb_probe(
     measured = _measure_stiffness(problem, here, before, response, _sizes(problem, x, before))
     extended, inverse = _extend_newton(problem, here, before, probe, response)
     state = select(in_stiffness, measured, select(in_newton, extended, before))
-    to_newton = in_stiffness & (before.index + 1 >= _STIFFNESS_PROBES)
-    state = state._replace(index=jnp.where(to_newton, 0, before.index + vec.count(~outside)))
+    to_newton = in_stiffness & (before.number + 1 >= _STIFFNESS_PROBES)
+    state = state._replace(number=jnp.where(to_newton, 0, before.number + vec.count(~outside)))
     sizes = _sizes(problem, x, state)
     distance = _relative(problem, x, state.estimate.step, sizes)
     last = probe, response, jnp.where(in_newton, inverse, 0)
@@ -251,7 +252,7 @@ def absorb_probe(
     final, verdict = _conclusion(problem, here, state, distance)
     concluded, refuted = solved & final, solved & ~final
     stage = first_of((to_newton, _NEWTON), otherwise=state.stage)
-    v = select(stage == _NEWTON, conjugate, _random_probe(problem, x, sizes, state.index))
+    v = select(stage == _NEWTON, conjugate, _random_probe(problem, x, sizes, state.number))
 
     ended, lower = concluded, jnp.asarray(False)
     if space.is_flat:
@@ -263,7 +264,9 @@ def absorb_probe(
         )
         lower = in_sides & (change < -margin) & jnp.isfinite(attempt.kept_trial.slope)
         survey = select(
-            in_sides, plateau.note(state.survey, before.index, change, margin), plateau.blank(value)
+            in_sides,
+            plateau.note(state.survey, before.number, change, margin),
+            plateau.blank(value),
         )
         touched = vec.each(
             lambda numb, g, x, x0: vec.count(numb & ((g != 0) | (x != x0))),
@@ -274,13 +277,15 @@ def absorb_probe(
         )
         flat = lower | ~plateau.is_minimum(survey, value, _total(touched) == 0)
         verdict = first_of((~in_sides, verdict), (flat, Status.PLATEAU), otherwise=state.verdict)
-        surveyed = in_sides & jnp.where(lower, not problem.recovers, state.index >= plateau.MOVES)
+        surveyed = in_sides & jnp.where(lower, not problem.recovers, state.number >= plateau.MOVES)
         ended, stage = (
             (concluded & ~to_sides) | surveyed,
             first_of((to_sides, _SIDES), otherwise=stage),
         )
-        state = state._replace(survey=survey, index=jnp.where(to_sides, 0, state.index))
-        v = select(stage == _SIDES, plateau.long_move(survey, state.index, x, state.start, numb), v)
+        state = state._replace(survey=survey, number=jnp.where(to_sides, 0, state.number))
+        v = select(
+            stage == _SIDES, plateau.long_move(survey, state.number, x, state.start, numb), v
+        )
 
     settled = (verdict == Status.CONVERGED.value) & (distance <= eps**0.5)
     polish = ended & settled & (distance > 4 * eps) & problem.recovers

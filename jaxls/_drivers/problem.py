@@ -77,13 +77,13 @@ def check_direction(direction: Any, x: Any, curved: bool) -> None:
         return
     if curved:
         raise ValueError(
-            "A method with a dense matrix cannot work on a manifold. Use lbfgs, "
-            'conjugate_gradient, steepest_descent, newton_cg or trust_region(subproblem="steihaug").'
+            "A method with a dense matrix cannot work on a manifold. Use lbfgs, steepest_descent, "
+            'conjugate_gradient, newton_cg or trust_region(subproblem="steihaug").'
         )
     n = sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in x)
     if n > MAX_DENSE:
         raise ValueError(
-            f"This method keeps a dense matrix and takes at most {MAX_DENSE:,} unknowns, not {n:,}. "
+            f"This method has a dense matrix and takes at most {MAX_DENSE:,} unknowns, not {n:,}. "
             'Use lbfgs, newton_cg or trust_region(subproblem="steihaug"), whose memory is O(n).'
         )
 

@@ -1,5 +1,6 @@
 """From a task to a result: open the state, run the loop, and report."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -17,8 +18,7 @@ NO_LIMIT = 2**31 - 1
 
 
 def typed(task: Task) -> Task:
-    fields = vars(task) | {"problem": task.problem.with_options_as(task.x0)}
-    return Task(**fields)
+    return dataclasses.replace(task, problem=task.problem.with_options_as(task.x0))
 
 
 def _layout(tree: Any) -> Any:
@@ -28,7 +28,7 @@ def _layout(tree: Any) -> Any:
 def _resumed(task: Task, fresh: SolveState, saved: SolveState) -> SolveState:
     history = fresh.history
     if history is not None and saved.history is not None:
-        if jax.tree.structure(history) != jax.tree.structure(saved.history):
+        if (history.x is None) != (saved.history.x is None):
             raise ValueError("Resume with the same `keep_iterates` as the first call.")
         history = jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), saved.history, history)
     saved = saved._replace(history=history)

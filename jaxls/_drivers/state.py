@@ -63,7 +63,7 @@ class Task:
 def initial_state(task: Task, x: Vector) -> SolveState:
     problem = task.problem
     value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
-    on_manifold = problem.space.contains(x, max(vec.epsilon(x), jnp.finfo(jnp.float32).eps) ** 0.5)
+    on_manifold = problem.space.contains(x, vec.epsilon((*x, jnp.float32(0))) ** 0.5)
     x = problem.space.settle(x, on_manifold)
     ambient = None if problem.space.is_flat else vec.zeros_like(x)
     here = Point(x, value, vec.zeros_like(x), ambient, aux)

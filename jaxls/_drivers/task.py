@@ -123,7 +123,7 @@ def _trace_stop(
     stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
 ) -> Closure:
     value, grad, aux = objective.shapes
-    real, whole = (jax.ShapeDtypeStruct((), t) for t in (vec.scalar_dtype(x), jnp.int32))
+    real, whole = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
 
     def test(iterate: Iterate) -> Any:
         answer = jnp.asarray(stop(iterate))

@@ -122,7 +122,7 @@ class _Init(_OfRecipe):
         zero, no = jnp.zeros((), vec.scalar_dtype(x)), jnp.asarray(False)
         search = recipe.search.start(None, Line(zero, zero, none), zero + 1)[0]
         state = SolverState(
-            zero + jnp.inf, jax.tree.structure(params).unflatten(vec.zeros_like(x)), zero, zero,
+            zero + jnp.inf, _shaped_like(params, vec.zeros_like(x)), zero, zero,
             none, jnp.int32(SearchStatus.RUNNING), no, no, none, version, direction,
             _carried(recipe.search, search), aiming.no_last_step(x),
         )  # fmt: skip
@@ -163,11 +163,11 @@ class _Update(_OfRecipe):
         else:
             inputs = x, given, jnp.asarray(value), _leaves(grad)
             leaves, state = call_compiled(_step, problem, state, *inputs)
-        return jax.tree.structure(updates).unflatten(leaves), state
+        return _shaped_like(updates, leaves), state
 
 
 class Solver(optax.GradientTransformationExtraArgs):
-    """A direction and a search. Pass it to `minimize(method=...)`, or use it as any optax optimizer.
+    """A direction and a search. Pass it to `minimize(method=...)`, or use it in an optax loop.
 
     Its `update(updates, state, params, *, value, grad, value_fn)` returns what is to be added.
     """
@@ -193,6 +193,10 @@ def recipe_of(method: Any) -> Recipe:
 def _carried(search: Any, state: Any) -> Any:
     """What outlives a step. Most searches carry nothing, so they share one state format."""
     return state if getattr(search, "remembers", False) else None
+
+
+def _shaped_like(tree: Any, leaves: Vector) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def _leaves(tree: Any) -> Vector:
@@ -341,7 +345,7 @@ def _step(
     new_grad = if_finite(vec.conj(there.ambient_grad), vec.zeros_like(x))
     updated = state._replace(
         value=jnp.where(finite, there.value, jnp.inf),
-        grad=jax.tree.structure(state.grad).unflatten(new_grad),
+        grad=_shaped_like(state.grad, new_grad),
         grad_norm=jnp.where(finite, new_size, jnp.inf),
         step_size=step,
         trials=trials,

@@ -117,7 +117,8 @@ class Euclidean(Manifold):
     """Flat space, for the free parameters in a product of manifolds.
 
     Example:
-        >>> pose = {"rotation": jaxls.manifolds.SpecialOrthogonal(), "shift": jaxls.manifolds.Euclidean()}
+        >>> from jaxls.manifolds import Euclidean, SpecialOrthogonal
+        >>> pose = {"rotation": SpecialOrthogonal(), "shift": Euclidean()}
 
     Reference:
         Absil, Mahony & Sepulchre, section 3.1.
