@@ -82,6 +82,7 @@ def build_space(manifold: Any, treedef: Any, x: Any) -> Space:
     """One manifold for each leaf, from a manifold or a prefix tree of them."""
     if manifold is None:
         return Space()
+    structure: Any
     listed, structure = jax.tree.flatten(manifold, is_leaf=is_manifold)
     for item in listed:
         if isinstance(item, type) or not is_manifold(item):

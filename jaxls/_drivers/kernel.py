@@ -15,7 +15,7 @@ from jaxls._core.tracing import Closure, equations
 _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
 # XLA hands larger reductions and matrix products to a library, which needs the runtime.
 _MAX_REDUCED = 4095
-_MAX_MATRIX_SIDE = 7
+_MAX_MATRIX_SIDE = 7 if jax.__version_info__ < (0, 12, 1) else 32
 _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -63,6 +63,6 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def tagged(*args: Any) -> Any:
         leaves, treedef = jax.tree.flatten(jax.jit(lambda *inputs: function(*inputs))(*args))
         first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return treedef.unflatten([first, *leaves[1:]])
+        return jax.tree.unflatten(treedef, [first, *leaves[1:]])
 
     return tagged

@@ -226,7 +226,8 @@ def build_objective(
             if len(known) >= _MAX_TRACES:
                 known.clear()
             known[key] = _trace_all(fun, how, treedef, example(x), skeleton, example(operands))
-        return Objective(*known[key], tuple(map(_as_operand, operands)))
+        first_order, hessian, product = known[key]
+        return Objective(first_order, hessian, product, tuple(map(_as_operand, operands)))
 
     # Python numbers are operands, so that new values do not recompile. Only if the objective
     # uses them as sizes or in Python control flow do they become constants.

@@ -1,5 +1,6 @@
 """An objective, a space and a solver's parts, joined for a driver."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -111,8 +112,8 @@ class Problem:
         return hasattr(self.direction, "escape")
 
     def with_options_as(self, x: Vector) -> "Problem":
-        parts = options_as(vec.scalar_dtype(x), (self.direction, self.search, self.initial_step))
-        return Problem(self.objective, self.space, *parts, self.preconditioner)
+        parts = {name: getattr(self, name) for name in ("direction", "search", "initial_step")}
+        return dataclasses.replace(self, **options_as(vec.scalar_dtype(x), parts))
 
     def epsilon(self, x: Vector) -> float:
         return vec.epsilon((*x, self.objective.shapes[0]))

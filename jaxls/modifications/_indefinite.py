@@ -36,7 +36,7 @@ class ModifiedIndefinite(Factored):
             cosine, sine = linalg.jacobi_rotation(rest[p, p], coupling, rest[q, q])
             first, second = (index == p).astype(rest.dtype), (index == q).astype(rest.dtype)
             axes = cosine * first - sine * second, sine * first + cosine * second
-            for axis, used in zip(axes, (True, ~single), strict=True):
+            for axis, used in zip(axes, (jnp.asarray(True), ~single), strict=True):
                 column = jnp.where(
                     remaining & used, axis[p] * rest[p] + jnp.where(single, 0, axis[q]) * rest[q], 0
                 )
