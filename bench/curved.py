@@ -33,7 +33,7 @@ def _pymanopt(manifold, cost, grad, hessp):
 
 
 def _report(name, contenders, gradient_norm):
-    times, found = race(contenders)
+    times, found = race(contenders, seconds=1)
     times = {key: t for key, t in times.items() if gradient_norm(found[key]) <= GTOL * 1.001}
     peer = min((key for key in times if key not in OURS), key=times.get)
     cells = [
@@ -53,16 +53,31 @@ def _subspace(n, p):
         lambda x: -2 * (a @ x),
         lambda x, v: -2 * (a @ v),
     )
-    cost, on_device = lambda x, a: -jnp.sum(x * (a @ x)), jnp.asarray(a)
-    contenders = {
-        m: lambda m=m: jaxls.minimize(cost, x0, (on_device,), method=m, manifold=space, gtol=GTOL).x
-        for m in OURS
-    }
-    for name, rival in rivals.items():
-        contenders[name] = lambda rival=rival: rival.run(problem, initial_point=np.array(x0)).point
-    _report(
-        f"subspace, {n} × {p}", contenders, lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x))
-    )
+    cost, args = lambda x, a: -jnp.sum(x * (a @ x)), (jnp.asarray(a),)
+
+    def value_and_grad(x, a):
+        image = a @ x
+        return -jnp.sum(x * image), -2 * image
+
+    def ours(fun, method, **given):
+        return jaxls.minimize(fun, x0, args, method=method, manifold=space, gtol=GTOL, **given).x
+
+    # Written out, the derivatives use the symmetry of the matrix, which autodiff cannot know.
+    written = {"jac": True, "hessp": lambda x, v, a: -2 * (a @ v)}
+    for label, fun, given in (
+        ("autodiff", cost, {}),
+        ("given derivatives", value_and_grad, written),
+    ):
+        contenders = {m: functools.partial(ours, fun, m, **given) for m in OURS}
+        for name, rival in rivals.items():
+            contenders[name] = lambda rival=rival: (
+                rival.run(problem, initial_point=np.array(x0)).point
+            )
+        _report(
+            f"subspace {n} × {p}, {label}",
+            contenders,
+            lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x)),
+        )
 
 
 def _rotations(size=1000):

@@ -7,13 +7,13 @@ import time
 import jax
 
 
-def race(contenders, seconds=3.0, most=2000):
+def race(contenders, seconds=2.0, most=2000):
     """The best time and the output of each function. They take turns, so drift hits all alike."""
     outputs = {name: jax.block_until_ready(run()) for name, run in contenders.items()}
     best, spent = dict.fromkeys(contenders, float("inf")), dict.fromkeys(contenders, 0.0)
     for turn in range(most):
         for name, run in contenders.items():
-            if turn < 2 or spent[name] < seconds:
+            if spent[name] < seconds:
                 start = time.perf_counter()
                 jax.block_until_ready(run())
                 elapsed = time.perf_counter() - start

@@ -126,7 +126,11 @@ def negative_curvature(
     def shifted(v: Vector) -> Vector:
         return vec.axpy(eps**0.5, v, vec.scale(shrink, operator(v)))
 
-    found = truncated_cg(shifted, start, tolerance=eps**0.5, max_products=max_products, inner=inner)
+    # A random start has about 1/√n of its length along any one eigenvector.
+    tolerance = 0.01 / vec.dimension(start) ** 0.5
+    found = truncated_cg(
+        shifted, start, tolerance=tolerance, max_products=max_products, inner=inner
+    )
     return found.last_direction, found.indefinite & (size > 0), found.products + 1
 
 

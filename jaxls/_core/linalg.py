@@ -101,7 +101,8 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         return (sweeps < _MAX_SWEEPS) & (off_diagonal > 2 * jnp.finfo(a.dtype).eps)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return carry[0] + 1, *lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, carry[1:])
+        a, basis = lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, carry[1:])
+        return carry[0] + 1, a, basis
 
     size = magnitude(matrix)
     _, a, basis = lax.while_loop(unfinished, sweep, (jnp.int32(0), matrix / size, identity))

@@ -24,7 +24,7 @@ def is_top_level() -> bool:
     return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     """Equal only for things that compute the same. What is unknown compares by identity."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         consts = tuple(hashable(const) for const in getattr(value, "consts", ()))
@@ -83,7 +83,7 @@ class Closure:
         outputs = jax.core.eval_jaxpr(
             self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args)
         )
-        return self.program.out_tree.unflatten(outputs)
+        return jax.tree.unflatten(self.program.out_tree, outputs)
 
 
 def _mesh_of(leaves: list[Any]) -> Any:

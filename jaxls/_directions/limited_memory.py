@@ -94,8 +94,7 @@ class LimitedMemory:
 
         if not space.is_flat:
             # The small matrices are kept: the transports are isometries to second order.
-            moved = jax.vmap(lambda row: space.transport(move.origin, site.x, row))(history)
-            history = vec.select(move.taken, moved, history)
+            history = jax.vmap(lambda row: space.transport(move.origin, site.x, row))(history)
 
         def write(rows: Array, new: Array, offset: int) -> Array:
             new = jnp.where(usable, new, jnp.zeros_like(new))

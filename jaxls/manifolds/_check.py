@@ -37,7 +37,8 @@ def _errors(manifold: Manifold, x: Array, key: Array) -> dict[str, Array]:
         return jnp.conj(jax.grad(cost)(point))
 
     def hessian(w: Array) -> Array:
-        return m.hessian(x, *jax.jvp(euclidean, (x,), (w,)), w)
+        ambient, product = jax.jvp(euclidean, (x,), (w,))
+        return m.hessian(x, ambient, product, w)
 
     def along_curve(point: Array) -> Array:
         return m.inner(point, *(m.gradient(point, euclidean(point)),) * 2) / 2
