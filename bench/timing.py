@@ -11,7 +11,7 @@ def race(contenders, seconds=2.0, most=2000):
     """The best time and the output of each function. They take turns, so drift hits all alike."""
     outputs = {name: jax.block_until_ready(run()) for name, run in contenders.items()}
     best, spent = dict.fromkeys(contenders, float("inf")), dict.fromkeys(contenders, 0.0)
-    for turn in range(most):
+    for _ in range(most):
         for name, run in contenders.items():
             if spent[name] < seconds:
                 start = time.perf_counter()

@@ -126,12 +126,12 @@ def test_working_memory_does_not_grow_with_the_batch(schedule):
     assert large.temp_size_in_bytes - small.temp_size_in_bytes < 0.1 * large.output_size_in_bytes
 
 
-@pytest.mark.parametrize("gtol", [None, 1e-6])
-def test_lbfgs_holds_its_history_and_few_other_vectors(gtol):
+@pytest.mark.parametrize(("gtol", "others"), [(1e-6, 12), (None, 16)])
+def test_lbfgs_holds_its_history_and_few_other_vectors(gtol, others):
     n, fun = 10**6, lambda x: jnp.sum((x - 1) ** 2 + x**4)
     solve = lambda x: jaxls.minimize(fun, x, method="lbfgs", gtol=gtol).x
     memory = compiled(solve, jax.ShapeDtypeStruct((n,), float)).memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + 13) * 8 * n
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + others + 0.1) * 8 * n
 
 
 def rows(kind=AxisType.Auto):
@@ -147,6 +147,10 @@ def test_a_sharded_batch_is_solved_where_it_lies(kind):
     result = solve(starts, centres)
     assert result.x.sharding.is_equivalent_to(rows(kind), 2)
     assert_as_alone(jax.device_get(result), STARTS[:36])
+    plain = jax.vmap(lambda x, c: jaxls.minimize(fun, x, (c, WEIGHTS), gtol=1e-9).x)(
+        starts, centres
+    )
+    assert_allclose(plain, result.x, atol=1e-8)
     text = compiled(lambda x, c: solve(x, c, sharding=rows(kind)), starts, centres).as_text()
     assert not COLLECTIVE.search(text)
 

@@ -152,6 +152,8 @@ def _judge(
         otherwise=SearchStatus.RUNNING,
     )
     turn = jnp.where(finite & (rise > 0), trial.step * (-start_slope / rise), jnp.inf)
+    # The first step is the method's own estimate.
+    turn = jnp.where(attempt.trials == 0, jnp.minimum(turn, trial.step), turn)
     sign = jnp.where(point.value == -jnp.inf, -jnp.inf, jnp.inf)
     judged = attempt._replace(
         step=step,

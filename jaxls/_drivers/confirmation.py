@@ -239,14 +239,21 @@ def absorb_probe(
     outside = ~in_sides & ~jnp.isfinite(vec.max_abs(response))
     in_stiffness, in_newton = in_stiffness & ~outside, in_newton & ~outside
 
-    measured = _measure_stiffness(problem, here, before, response, _sizes(problem, x, before))
-    extended, inverse = _extend_newton(problem, here, before, probe, response)
-    state = select(in_stiffness, measured, select(in_newton, extended, before))
+    state = vec.when(
+        in_stiffness,
+        lambda s: _measure_stiffness(problem, here, s, response, _sizes(problem, x, s)),
+        before,
+    )
+    state, inverse = vec.when(
+        in_newton,
+        lambda s: _extend_newton(problem, here, s[0], probe, response),
+        (state, jnp.zeros_like(value)),
+    )
     to_newton = in_stiffness & (before.number + 1 >= _STIFFNESS_PROBES)
     state = state._replace(number=jnp.where(to_newton, 0, before.number + vec.count(~outside)))
     sizes = _sizes(problem, x, state)
     distance = _relative(problem, x, state.estimate.step, sizes)
-    last = probe, response, jnp.where(in_newton, inverse, 0)
+    last = probe, response, inverse
     conjugate, solved = _next_newton_probe(problem, x, state, sizes, last, distance, iteration)
     solved = in_newton & (solved | state.negative)
     final, verdict = _conclusion(problem, here, state, distance)
