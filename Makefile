@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test exhaustive lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxls
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m "not exhaustive"
+
+exhaustive: $(VENV)/.test
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check .
@@ -17,7 +21,7 @@ lint: $(VENV)/.lint $(VENV)/.plot
 
 docs: $(VENV)/.docs $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest -q -n auto --maxprocesses 4 docs/check_examples.py
+	$(PYTEST) docs/check_examples.py
 
 notebooks: $(VENV)/.docs
 	for notebook in notebooks/*.ipynb; do \
@@ -34,6 +38,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
+.PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

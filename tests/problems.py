@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxls
 from jaxls import modifications, searches
@@ -55,6 +56,18 @@ REPAIRS = {
     )
 }
 START = np.array([-1.2, 1.0])
+
+
+def each_of(names, quick):
+    """Parametrize over `names`. Those not in `quick` run in `make exhaustive`, not `make test`."""
+
+    def marks(name):
+        # The tests of one method share compilations, so they run in one process.
+        return [pytest.mark.xdist_group(name), *[pytest.mark.exhaustive] * (name not in quick)]
+
+    return pytest.mark.parametrize(
+        "name", [pytest.param(name, marks=marks(name)) for name in names]
+    )
 
 
 def rosenbrock(x):

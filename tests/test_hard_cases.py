@@ -10,12 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import SearchStatus, Status
-from tests.problems import METHODS, SECOND_ORDER, START, rosenbrock, train, wells
+from tests.problems import METHODS, SECOND_ORDER, START, each_of, rosenbrock, train, wells
 
-# The tests of one method share four compilations, so they run in one process.
-every_method = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in METHODS]
-)
+every_method = each_of(METHODS, quick=["bfgs", "lbfgs", "conjugate_gradient", "newton", "steihaug"])
 
 
 @jax.custom_jvp

@@ -23,7 +23,7 @@ from jaxls.manifolds import (
     Stiefel,
     check_manifold,
 )
-from tests.problems import METHODS, random_definite, train
+from tests.problems import METHODS, each_of, random_definite, train
 
 SOLVERS = ["steepest_descent", "conjugate_gradient", "lbfgs", "newton_cg", "steihaug"]
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
@@ -179,7 +179,7 @@ def test_curvature_on_the_sphere(dense):
     assert_allclose(found.min_eigenvalue, 2 * (EIGENVALUES[1] - EIGENVALUES[0]) * np.array([1, -1]))
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@each_of(SOLVERS, quick=["lbfgs"])
 def test_a_batch_of_rigid_alignments(name):
     points, shifts = RNG.normal(size=(10, 3)), RNG.normal(size=(20, 3))
     rotations = Rotation.random(20, rng=1).as_matrix()
@@ -197,7 +197,7 @@ def test_a_batch_of_rigid_alignments(name):
     assert_allclose(found["t"], shifts, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@each_of(SOLVERS, quick=["lbfgs"])
 def test_optax_steps_descend_meet_armijo_and_do_not_drift(name):
     build = getattr(jaxls, name, jaxls.trust_region)
     weights, x0 = jnp.arange(1, 6, dtype=np.float32), jnp.full(5, 5**-0.5, np.float32)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Status
-from tests.problems import METHODS, START, compilations, rosenbrock, train
+from tests.problems import METHODS, START, compilations, each_of, rosenbrock, train
 
 
 def distance(x, centre=1.0):
@@ -31,7 +31,7 @@ def test_starts_as_people_type_them(x0, solution):
     jax.tree.map(lambda a, b: assert_allclose(a, b, strict=True), result.x, solution)
 
 
-@pytest.mark.parametrize("name", ["bfgs", "lbfgs", "steihaug"])
+@each_of(["bfgs", "lbfgs", "steihaug"], quick=["lbfgs"])
 def test_mixed_and_complex_leaves_under_strict_promotion(name):
     centre = np.array([1, 1j], np.complex64)
 

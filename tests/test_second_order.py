@@ -12,6 +12,7 @@ from tests.problems import (
     SECOND_ORDER,
     START,
     beale,
+    each_of,
     one_of,
     quadratic,
     random_definite,
@@ -34,7 +35,7 @@ hessian = jax.jit(jax.hessian(nonconvex))
 STARTS = np.array([[0, 1, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1], [0, 0.5, 0.1, 0], [0, 0, 0, 0.0]])
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@each_of(SOLVERS, quick=["eigen_flip", "newton_cg", "exact"])
 def test_true_minimum_from_an_indefinite_start(name):
     loop = jax.jit(lambda x0, k: train(SOLVERS[name], lambda x: nonconvex(x, k), x0, 150)[0])
     for k, x0 in enumerate(STARTS):
