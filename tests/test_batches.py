@@ -223,3 +223,8 @@ def test_everything_lowers_for_accelerators():
         jnp.eye(4, dtype=np.float32)
     )
     assert "callback" not in exported.mlir_module()
+
+
+def test_arguments_that_the_compiler_finds_unused():
+    fun = lambda x, ignored, unread: jnp.sum(jnp.where(True, x**2, ignored))
+    assert jaxls.minimize(fun, STARTS[0], (STARTS[1], np.arange(5)), gtol=1e-6).success

@@ -32,8 +32,8 @@ def test_logistic_regression_agrees_with_scikit_learn(load):
     fit = lambda features, penalty: jaxls.minimize(loss, start, (features, labels, penalty))
     for features in (raw, (raw - raw.mean(0)) / raw.std(0)):
         reference = [
-            LogisticRegression(C=1 / penalty, solver="newton-cholesky", tol=1e-12, max_iter=1000)
-            .fit(features, labels)
+            LogisticRegression(solver="newton-cholesky", tol=1e-12, max_iter=1000)
+            .fit(features, labels, sample_weight=np.full(len(labels), 1 / penalty))
             .coef_
             for penalty in PENALTIES
         ]

@@ -81,7 +81,7 @@ def test_reported_conditions_hold(name):
         "more_thuente": abs(slope) <= -0.9 * slope0,
         "exact": abs(slope) <= -1e-10 * slope0,
         "bisection": abs(slope) <= -1e-10 * slope0,
-        "golden": abs(slope) <= 1e-6 * found.step * bend,
+        "golden": slope**2 / bend <= 1e-14 * (abs(value) + c[:, 2] + bend * found.step**2),
     }.get(name)
     assert_allclose(found.fun, value, rtol=1e-9, atol=1e-14)
     assert found.success.mean() > 0.6

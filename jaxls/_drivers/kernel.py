@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxls._core.tracing import Closure, equations
@@ -36,12 +38,14 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def _is_numeric(aval: Any) -> bool:
+    return not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+
+
 def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
-    if name not in _PLAIN or any(
-        jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in avals
-    ):
+    if name not in _PLAIN or not all(map(_is_numeric, avals)):
         return False
     largest = max((aval.size for aval in avals), default=0)
     if name == "dot_general":
@@ -56,13 +60,27 @@ def _is_plain(equation: Any) -> bool:
 
 
 def fits_one_kernel(function: Closure) -> bool:
-    return all(map(_is_plain, equations(function.program.jaxpr)))
+    jaxpr = function.program.jaxpr
+    readable = all(var.aval.size and _is_numeric(var.aval) for var in jaxpr.invars)
+    return readable and all(map(_is_plain, equations(jaxpr)))
+
+
+def _all_live(operands: tuple[Array, ...]) -> list[Array]:
+    """The operands, with the short ones seeming to depend on all. The budgets are short and live.
+
+    XLA aborts the process if a kernel has an operand that its simplifier has left unused.
+    """
+    witness = sum(jnp.real(a.ravel()[0]).astype(jnp.float32) for a in operands)
+    never = (witness < 0) & (witness > 0)
+    return [jnp.where(never, jnp.zeros_like(a), a) if a.size <= 2 else a for a in operands]
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    def tagged(*args: Any) -> Any:
-        leaves, treedef = jax.tree.flatten(jax.jit(lambda *inputs: function(*inputs))(*args))
-        first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(treedef, [first, *leaves[1:]])
+    def tag(output: Array) -> Array:
+        return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+
+    def tagged(*operands: Array) -> Any:
+        # The tag reaches the call through whichever outputs are used.
+        return jax.tree.map(tag, jax.jit(lambda *inputs: function(*_all_live(inputs)))(*operands))
 
     return tagged
