@@ -284,7 +284,7 @@ def lbfgs(
         ...     value, grad = jax.value_and_grad(loss)(x)
         ...     step, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
         ...     x = optax.apply_updates(x, step)
-        >>> x.round(3).tolist()
+        >>> [round(entry, 3) for entry in x.tolist()]
         [3.0, 3.0]
 
     Reference:

@@ -103,7 +103,8 @@ def aim(
             scaled = vec.scale(jnp.where(in_range, 1, vec.ratio(1, extent)), direction)
             replace = reset | ~slope_along(here, scaled)[1]
             v = select(replace, site.solve(vec.scale(-vec.ratio(1, site.size), site.grad)), scaled)
-            memory = select(replace, problem.direction.reset(state), state)
+            # A zero gradient is no fault of the direction, whose curvature is worth keeping.
+            memory = select(replace & (site.size > 0), problem.direction.reset(state), state)
             return (
                 memory,
                 v,
