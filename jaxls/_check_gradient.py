@@ -92,7 +92,7 @@ def check_gradient(
             `custom_vjp` or `custom_jvp` rule inside `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
 
-    Example:
+    Examples:
         >>> bool(jaxls.check_gradient(jnp.sin, 1.0, jac=jnp.cos).ok)
         True
         >>> bool(jaxls.check_gradient(jnp.sin, 1.0, jac=jnp.sin).ok)

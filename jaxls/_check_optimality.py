@@ -172,7 +172,7 @@ def check_optimality(
         lanczos_steps: The Hessian-vector products for the eigenvalues otherwise.
         autodiff: `"reverse"` or `"forward"`.
 
-    Example:
+    Examples:
         >>> saddle = jaxls.check_optimality(lambda x: x[0] ** 2 - x[1] ** 2, jnp.zeros(2))
         >>> jaxls.Stationarity(int(saddle.verdict)).name, float(saddle.min_eigenvalue)
         ('SADDLE_OR_MAXIMUM', -2.0)

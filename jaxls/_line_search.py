@@ -75,7 +75,7 @@ def line_search(
         has_aux: Whether `fun` returns `(value, aux)`.
         manifold: Search along this manifold's retraction of a tangent `direction`.
 
-    Example:
+    Examples:
         >>> found = jaxls.line_search(lambda x: (x - 3) ** 2, 0.0, 6.0)
         >>> float(found.step), int(found.nfev), bool(found.success)
         (0.5, 3, True)

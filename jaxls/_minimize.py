@@ -85,7 +85,7 @@ def minimize(
     Returns:
         A `Result`. Bad numbers give a status and the best point, never an exception.
 
-    Example:
+    Examples:
         >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
         >>> result = jaxls.minimize(rosenbrock, [-1.2, 1.0])
         >>> bool(result.success), [round(entry, 3) for entry in result.x.tolist()]

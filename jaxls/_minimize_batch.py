@@ -68,7 +68,7 @@ def minimize_batch(
     Returns:
         A `Result` whose arrays have a leading batch axis.
 
-    Example:
+    Examples:
         >>> fun = lambda x, centre, weight: weight * jnp.cosh(x - centre)
         >>> args = jnp.arange(3.0), 2.0
         >>> result = jaxls.minimize_batch(fun, jnp.zeros(3), args, in_axes=(0, None))

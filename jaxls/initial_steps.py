@@ -67,7 +67,7 @@ class Grow:
 def unit() -> InitialStep:
     """Try α = 1, the step that Newton and quasi-Newton directions are scaled for.
 
-    Example:
+    Examples:
         >>> method = jaxls.bfgs(initial_step=jaxls.initial_steps.unit())
 
     Reference:
@@ -79,7 +79,7 @@ def unit() -> InitialStep:
 def first_order() -> InitialStep:
     """Expect the same first-order change as the last step: α = α₋·φ′₋(0) / φ′(0).
 
-    Example:
+    Examples:
         >>> method = jaxls.conjugate_gradient(initial_step=jaxls.initial_steps.first_order())
 
     Reference:
@@ -94,7 +94,7 @@ def quadratic(cap: Any = 1.0) -> InitialStep:
     Args:
         cap: The largest step to suggest. Use `math.inf` for a direction without a natural unit.
 
-    Example:
+    Examples:
         >>> method = jaxls.bfgs(initial_step=jaxls.initial_steps.quadratic())
 
     Reference:
@@ -107,7 +107,7 @@ def quadratic(cap: Any = 1.0) -> InitialStep:
 def barzilai_borwein() -> InitialStep:
     """Expect the curvature of the last step. For steepest descent this is α = s·s / s·y.
 
-    Example:
+    Examples:
         >>> method = jaxls.steepest_descent(
         ...     search=jaxls.searches.nonmonotone(),
         ...     initial_step=jaxls.initial_steps.barzilai_borwein(),
@@ -125,7 +125,7 @@ def grow(factor: Any = 2.0) -> InitialStep:
     Args:
         factor: The growth from one step to the next, 1 or more.
 
-    Example:
+    Examples:
         >>> search = jaxls.scale_by_linesearch(
         ...     jaxls.searches.backtracking(c1=0.1), initial_step=jaxls.initial_steps.grow(1.5)
         ... )

@@ -51,7 +51,7 @@ def convergence(
         x: `"steps"` or `"evaluations"`.
         ax: Where to draw. The default is a new figure.
 
-    Example:
+    Examples:
         >>> import jaxls.plot
         >>> ax = jaxls.plot.convergence(jaxls.minimize(jnp.cosh, 3.0, history=True))
     """
@@ -82,7 +82,7 @@ def path(
         args: Further arguments of `fun`.
         ax: Where to draw. The default is a new figure.
 
-    Example:
+    Examples:
         >>> import jaxls.plot
         >>> fun = lambda x: x[0] ** 2 + 9 * x[1] ** 2
         >>> ax = jaxls.plot.path(fun, jaxls.minimize(fun, [3.0, 1.0], keep_iterates=True))
@@ -129,7 +129,7 @@ def line_search(
         step: The first step to try.
         ax: Where to draw. The default is a new figure.
 
-    Example:
+    Examples:
         >>> import jaxls.plot
         >>> ax = jaxls.plot.line_search(jnp.cos, 0.5, 1.0, step=6.0)
     """

@@ -78,7 +78,7 @@ def steepest_descent(
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
 
-    Example:
+    Examples:
         >>> method = jaxls.steepest_descent(jaxls.searches.backtracking())
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=method).success)
         True
@@ -115,7 +115,7 @@ def conjugate_gradient(
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
 
-    Example:
+    Examples:
         >>> method = jaxls.conjugate_gradient(beta="polak_ribiere")
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=method).success)
         True
@@ -150,7 +150,7 @@ def bfgs(
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
 
-    Example:
+    Examples:
         >>> result = jaxls.minimize(lambda x: 2 * (x - 1) ** 2, 5.0, method=jaxls.bfgs())
         >>> round(float(result.hess_inv[0, 0]), 3)
         0.25
@@ -180,7 +180,7 @@ def dfp(
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
 
-    Example:
+    Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.dfp()).success)
         True
 
@@ -213,7 +213,7 @@ def sr1(
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
 
-    Example:
+    Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.sr1()).success)
         True
 
@@ -245,7 +245,7 @@ def ssbroyden(
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
 
-    Example:
+    Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.ssbroyden()).success)
         True
 
@@ -276,7 +276,7 @@ def lbfgs(
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
 
-    Example:
+    Examples:
         >>> loss = lambda x: jnp.sum((x - 3) ** 2)
         >>> opt, x = jaxls.lbfgs(), jnp.zeros(2)
         >>> state = opt.init(x)
@@ -316,7 +316,7 @@ def newton(
         initial_step: The default is `unit()`.
         manifold: Refused; use `newton_cg`.
 
-    Example:
+    Examples:
         >>> well = lambda x: (x**2 - 1) ** 2
         >>> round(abs(float(jaxls.minimize(well, 0.0, method=jaxls.newton()).x)), 3)
         1.0
@@ -351,7 +351,7 @@ def newton_cg(
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
 
-    Example:
+    Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 1))
         >>> bool(jaxls.minimize(fun, jnp.zeros(1000), method=jaxls.newton_cg()).success)
         True
@@ -392,7 +392,7 @@ def trust_region(
         preconditioner: A map that approximates the inverse Hessian, and shapes the region.
         manifold: Where the parameters live.
 
-    Example:
+    Examples:
         >>> well = lambda x: (x**2 - 1) ** 2
         >>> result = jaxls.minimize(well, 0.1, method=jaxls.trust_region("dogleg"))
         >>> round(float(result.x), 3)

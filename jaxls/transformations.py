@@ -37,7 +37,7 @@ def scale_by_linesearch(
         search: The default is `strong_wolfe()`.
         initial_step: The default is `unit()`.
 
-    Example:
+    Examples:
         >>> opt = optax.chain(optax.adam(1.0), jaxls.scale_by_linesearch())
         >>> loss, x = lambda x: jnp.sum(x**2), jnp.ones(2)
         >>> value, grad = jax.value_and_grad(loss)(x)
@@ -63,7 +63,7 @@ def scale_by_steepest_descent(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_steepest_descent()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -90,7 +90,7 @@ def scale_by_conjugate_gradient(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_conjugate_gradient()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -118,7 +118,7 @@ def scale_by_bfgs(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_bfgs()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -140,7 +140,7 @@ def scale_by_dfp(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_dfp()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -160,7 +160,7 @@ def scale_by_sr1(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_sr1()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -177,7 +177,7 @@ def scale_by_ssbroyden(*, scale: Any = None, preconditioner: Map | None = None) 
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_ssbroyden()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -197,7 +197,7 @@ def scale_by_lbfgs(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_lbfgs()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -216,7 +216,7 @@ def scale_by_newton(
         modification: As in `newton`.
         equilibrate: As in `newton`.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_newton()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 
@@ -236,7 +236,7 @@ def scale_by_newton_cg(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
 
-    Example:
+    Examples:
         >>> direction = jaxls.scale_by_newton_cg()
         >>> opt = optax.chain(direction, optax.scale(-1), jaxls.scale_by_linesearch())
 

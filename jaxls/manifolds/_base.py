@@ -25,7 +25,7 @@ class Manifold:
     vectors are arrays of one shape. Attributes are options: arrays among them are traced, and the
     others are compared by value.
 
-    Example:
+    Examples:
         >>> class Simplex(jaxls.manifolds.Manifold):  # the plane where the entries sum to 1
         ...     def project(self, x):
         ...         return x - x.mean() + 1 / x.size
@@ -116,7 +116,7 @@ class Manifold:
 class Euclidean(Manifold):
     """Flat space, for the free parameters in a product of manifolds.
 
-    Example:
+    Examples:
         >>> from jaxls.manifolds import Euclidean, SpecialOrthogonal
         >>> pose = {"rotation": SpecialOrthogonal(), "shift": Euclidean()}
 

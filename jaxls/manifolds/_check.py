@@ -88,7 +88,7 @@ def check_manifold(
     Raises:
         AssertionError: Naming each identity that fails.
 
-    Example:
+    Examples:
         >>> errors = jaxls.manifolds.check_manifold(jaxls.manifolds.Sphere(), (4,))
         >>> max(errors.values()) < 1e-2
         True

@@ -30,7 +30,7 @@ class Stiefel(Manifold):
         retraction: `"qr"` orthonormalizes X + V column by column. `"polar"` takes the nearest
             point to X + V, and costs more.
 
-    Example:
+    Examples:
         >>> stiefel = jaxls.manifolds.Stiefel("polar")
         >>> bool(stiefel.contains(stiefel.random(jax.random.key(0), (5, 2))))
         True
@@ -77,7 +77,7 @@ class Grassmann(Stiefel):
     Args:
         retraction: `"qr"` or `"polar"`, as for `Stiefel`.
 
-    Example:
+    Examples:
         >>> A = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
         >>> grassmann = jaxls.manifolds.Grassmann()
         >>> start = grassmann.random(jax.random.key(0), (3, 2))
@@ -99,7 +99,7 @@ class SpecialOrthogonal(Stiefel):
     Args:
         retraction: `"qr"` or `"polar"`, as for `Stiefel`.
 
-    Example:
+    Examples:
         >>> target = jnp.array([[0.0, -1.0], [1.0, 0.0]])
         >>> fun = lambda R: jnp.sum((R - target) ** 2)
         >>> result = jaxls.minimize(fun, jnp.eye(2), manifold=jaxls.manifolds.SpecialOrthogonal())

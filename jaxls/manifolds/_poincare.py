@@ -27,7 +27,7 @@ class PoincareBall(Manifold):
 
     The retraction follows geodesics, and the transport is parallel.
 
-    Example:
+    Examples:
         >>> ball = jaxls.manifolds.PoincareBall()
         >>> bool(ball.contains(ball.retract(jnp.zeros(2), jnp.array([30.0, 40.0]))))
         True

@@ -27,7 +27,7 @@ class SPD(Manifold):
 
     The retraction X + V + V·X⁻¹V/2 is positive definite for every V. The transport is an isometry.
 
-    Example:
+    Examples:
         >>> S = jnp.array([[2.0, 1.0], [1.0, 2.0]])
         >>> fun = lambda X: jnp.linalg.slogdet(X)[1] + jnp.trace(jnp.linalg.solve(X, S))
         >>> result = jaxls.minimize(fun, jnp.eye(2), manifold=jaxls.manifolds.SPD())

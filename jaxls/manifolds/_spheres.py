@@ -33,7 +33,7 @@ class _UnitVectors(Manifold):
 class Sphere(_UnitVectors):
     """Real or complex vectors with ‖x‖ = 1 along the last axis. It retracts by normalizing.
 
-    Example:
+    Examples:
         >>> fun = lambda x: x @ (jnp.array([3.0, 1.0, 2.0]) * x)
         >>> result = jaxls.minimize(fun, jnp.ones(3) / 3**0.5, manifold=jaxls.manifolds.Sphere())
         >>> round(float(result.fun), 4)
@@ -49,7 +49,7 @@ class Sphere(_UnitVectors):
 class Oblique(_UnitVectors):
     """Matrices whose columns have length 1. For unit rows, use `Sphere`.
 
-    Example:
+    Examples:
         >>> jaxls.manifolds.Oblique().project(jnp.array([[2.0, 0.0], [0.0, -4.0]])).tolist()
         [[1.0, 0.0], [0.0, -1.0]]
 

@@ -52,7 +52,7 @@ def cholesky_shift(beta: Any = 1e-3, delta: Any = None) -> Modification:
             largest entry.
         delta: The least eigenvalue δ, as such a share. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.diag(jnp.array([8.0, -1.0]))
         >>> jnp.diag(jaxls.modifications.cholesky_shift(beta=0.125).apply(H)).tolist()
         [10.0, 1.0]
@@ -71,7 +71,7 @@ def modified_ldl(delta: Any = None) -> Modification:
     Args:
         delta: The least pivot, as a share of the matrix's largest entry. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.diag(jnp.array([8.0, -1.0]))
         >>> jnp.diag(jaxls.modifications.modified_ldl().apply(H)).tolist()
         [8.0, 1.0]

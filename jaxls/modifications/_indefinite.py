@@ -60,7 +60,7 @@ def modified_indefinite(delta: Any = None) -> Modification:
     Args:
         delta: δ as a share of the matrix's largest entry. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.array([[0.0, 2.0], [2.0, 0.0]])
         >>> B = jaxls.modifications.modified_indefinite().apply(H)
         >>> bool(jnp.allclose(B, 2 * jnp.eye(2), atol=1e-5))

@@ -47,7 +47,7 @@ class Spectral:
 def none() -> Modification:
     """Use the Hessian as it is: B = H. With `searches.fixed()` this is pure Newton.
 
-    Example:
+    Examples:
         >>> jaxls.modifications.none().apply(jnp.array([[-1.0]])).tolist()
         [[-1.0]]
 
@@ -63,7 +63,7 @@ def eigen_clip(delta: Any = None) -> Modification:
     Args:
         delta: δ as a share of the matrix's largest entry. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.diag(jnp.array([8.0, 3.0, -1.0]))
         >>> jnp.diag(jaxls.modifications.eigen_clip(0.125).apply(H)).tolist()
         [8.0, 3.0, 1.0]
@@ -81,7 +81,7 @@ def eigen_flip(delta: Any = None) -> Modification:
     Args:
         delta: δ as a share of the matrix's largest entry. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.diag(jnp.array([8.0, 3.0, -1.0]))
         >>> jnp.diag(jaxls.modifications.eigen_flip().apply(H)).tolist()
         [8.0, 3.0, 1.0]
@@ -99,7 +99,7 @@ def eigen_shift(delta: Any = None) -> Modification:
     Args:
         delta: δ as a share of the matrix's largest entry. The default is √ε.
 
-    Example:
+    Examples:
         >>> H = jnp.diag(jnp.array([8.0, 3.0, -1.0]))
         >>> jnp.diag(jaxls.modifications.eigen_shift(0.125).apply(H)).tolist()
         [10.0, 5.0, 1.0]

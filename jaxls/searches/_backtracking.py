@@ -64,7 +64,7 @@ def backtracking(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.backtracking()
         >>> float(jaxls.line_search(lambda x: x**2, 1.0, -4.0, search=search).step)
         0.25
@@ -89,7 +89,7 @@ def interpolating(c1: Any = 1e-4, *, max_step: Any = math.inf, max_trials: Any =
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.interpolating()
         >>> int(jaxls.line_search(lambda x: x**2, 1.0, -8.0, search=search).trials)
         2

@@ -73,7 +73,7 @@ def wolfe(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.wolfe(c2=0.5)
         >>> float(jaxls.line_search(lambda x: x**2, 1.0, -0.125, search=search).step)
         4.0
@@ -96,7 +96,7 @@ def goldstein(c1: Any = 0.25, *, max_step: Any = math.inf, max_trials: Any = 60)
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.goldstein()
         >>> float(jaxls.line_search(lambda x: x**2, 1.0, -0.2, search=search).step)
         4.0

@@ -102,7 +102,7 @@ def exact(method: str = "secant", *, max_step: Any = math.inf, max_trials: Any =
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.exact()
         >>> round(float(jaxls.line_search(jnp.cos, 1.0, 1.0, search=search).x), 4)
         3.1416

@@ -40,7 +40,7 @@ def fixed(step: Any = 1.0, *, max_step: Any = math.inf, max_trials: Any = 1) -> 
         max_step: The largest step.
         max_trials: Accepted as in every search; one trial is made.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.fixed(0.25)
         >>> float(jaxls.line_search(lambda x: x**2, 1.0, -2.0, search=search).x)
         0.5

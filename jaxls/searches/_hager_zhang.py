@@ -87,7 +87,7 @@ def hager_zhang(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.hager_zhang()
         >>> float(jaxls.line_search(lambda x: x**2, 1.0, -4.0, search=search).step)
         0.25

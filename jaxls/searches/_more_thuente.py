@@ -107,7 +107,7 @@ def more_thuente(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.more_thuente(c1=1e-3, c2=0.1)
         >>> phi = lambda a: -a / (a**2 + 2)
         >>> int(jaxls.line_search(phi, 0.0, 1.0, search=search, step=0.1).trials)

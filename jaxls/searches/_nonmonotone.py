@@ -75,7 +75,7 @@ def nonmonotone(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> method = jaxls.lbfgs(search=jaxls.searches.nonmonotone(reference="average"))
         >>> bool(jaxls.minimize(lambda x: jnp.cosh(x - 1), 3.0, method=method).success)
         True

@@ -68,7 +68,7 @@ def strong_wolfe(
         max_step: The largest step.
         max_trials: The budget of trials.
 
-    Example:
+    Examples:
         >>> search = jaxls.searches.strong_wolfe(c2=0.1)
         >>> round(float(jaxls.line_search(lambda x: x**2, 1.0, -4.0, search=search).step), 3)
         0.25

@@ -81,7 +81,7 @@ def cauchy(hessian: Any, grad: Any, radius: Any) -> Array:
         grad: A vector of length n.
         radius: The largest length of the step.
 
-    Example:
+    Examples:
         >>> jaxls.trust_regions.cauchy(2 * jnp.eye(1), jnp.ones(1), 1.0).tolist()
         [-0.5]
 
@@ -101,7 +101,7 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
         radius: The largest length of the step.
         tolerance: The relative error allowed in that length. The default is near rounding.
 
-    Example:
+    Examples:
         >>> p = jaxls.trust_regions.exact(jnp.diag(jnp.array([-1.0, 3.0])), jnp.array([0, 2.0]), 1)
         >>> [round(abs(entry), 3) for entry in p.tolist()]  # the hard case
         [0.866, 0.5]
@@ -150,7 +150,7 @@ def dogleg(hessian: Any, grad: Any, radius: Any) -> Array:
         grad: A vector of length n.
         radius: The largest length of the step.
 
-    Example:
+    Examples:
         >>> p = jaxls.trust_regions.dogleg(jnp.diag(jnp.array([1.0, 4.0])), jnp.ones(2), 2.0)
         >>> p.tolist()
         [-1.0, -0.25]
@@ -183,7 +183,7 @@ def steihaug(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> 
         radius: The largest length of the step.
         tolerance: The factor by which the residual must shrink. The default is √ε.
 
-    Example:
+    Examples:
         >>> jaxls.trust_regions.steihaug(-jnp.eye(1), jnp.ones(1), 2.0).tolist()
         [-2.0]
 
