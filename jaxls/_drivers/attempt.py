@@ -47,6 +47,29 @@ class Attempt(NamedTuple):
         return self.status == SearchStatus.RUNNING.value
 
 
+class _Seen(NamedTuple):
+    """A trial as it was measured."""
+
+    point: Point
+    line: Line  # for a trust region, its model's
+    trial: Trial
+    start_slope: Array  # the true one
+
+
+class _Ruling(NamedTuple):
+    """The fields of an attempt that a trial changes, but for vectors, which a branch would copy."""
+
+    step: Array
+    search: Any
+    status: Array
+    kept_trial: Trial
+    found: Array
+    decrease: Array
+    curvature: Array
+    turn: Array
+    worst: Array
+
+
 def idle(search: Any, here: Point) -> Attempt:
     """A probe of `here` itself."""
     zero, no = jnp.zeros((), vec.scalar_dtype(here.x)), jnp.asarray(False)
@@ -95,37 +118,42 @@ def _halve(attempt: Attempt, line: Line, trial: Trial) -> Verdict:
     )
 
 
-def _judge(
-    problem: Problem,
-    here: Point,
-    attempt: Attempt,
-    point: Point,
-    line: Line,
-    trial: Trial,
-    start_slope: Array,
-    rounding: Rounding | None,
-) -> Attempt:
-    search, own, probe = problem.search, attempt.mode != SEARCH, attempt.mode == PROBE
-    finite = jnp.isfinite(trial.change + trial.slope) & jnp.isfinite(
+def _is_finite(attempt: Attempt, trial: Trial) -> Array:
+    return jnp.isfinite(trial.change + trial.slope) & jnp.isfinite(
         4 * attempt.step * attempt.extent
     )
+
+
+def _is_drowned(problem: Problem, seen: _Seen, rounding: Rounding | None) -> Array:
+    """Whether the change in f may be rounding error, and the slopes allow no more."""
+    if rounding is None or not problem.recovers:
+        return jnp.asarray(False)
+    trial, eps = seen.trial, problem.epsilon(seen.point.x)
+    change = jnp.abs(trial.change)
+    slopes_allow = trial.step * jnp.maximum(jnp.abs(seen.start_slope), jnp.abs(trial.slope))
+    drowned = slopes_allow <= jnp.maximum(change, 16 * eps * jnp.abs(seen.line.value))
+    drowned = (drowned & (change <= rounding.ceiling)) | (change == 0)
+    return drowned & (seen.point.value <= rounding.top)
+
+
+def _deliberate(
+    problem: Problem, attempt: Attempt, seen: _Seen, rounding: Rounding | None
+) -> tuple[_Ruling, Array]:
+    """The ruling on any trial, and whether to keep that trial's point."""
+    point, line, trial, start_slope = seen
+    search, own, probe = problem.search, attempt.mode != SEARCH, attempt.mode == PROBE
+    finite = _is_finite(attempt, trial)
     trial = select(finite, trial, beyond(line)._replace(step=trial.step))
     rise = trial.slope - start_slope
 
-    real_change, useful = trial.change, finite
+    useful = finite
     if rounding is not None and problem.recovers:
         # The approximate Wolfe conditions: the trapezoid rule stands in for a drowned change.
-        eps, change = problem.epsilon(here.x), jnp.abs(trial.change)
-        slopes_allow = trial.step * jnp.maximum(jnp.abs(start_slope), jnp.abs(trial.slope))
-        drowned = slopes_allow <= jnp.maximum(change, 16 * eps * jnp.abs(line.value))
-        drowned = (drowned & (change <= rounding.ceiling)) | (change == 0)
-        drowned &= point.value <= rounding.top
+        drowned = finite & _is_drowned(problem, seen, rounding)
+        escapes = (attempt.mode == ESCAPE) & (rise < 0)
+        useful &= ~drowned | (trial.change < 0) | (rise > 0) | escapes
         estimate = trial.step * (start_slope + trial.slope) / 2
         trial = trial._replace(change=jnp.where(drowned, estimate, trial.change))
-        useful &= (
-            ~drowned | (real_change < 0) | (rise > 0) | ((attempt.mode == ESCAPE) & (rise < 0))
-        )
-
         probe |= (attempt.mode == NUDGE) & finite & (point.value <= rounding.top)
 
     trial, useful, finite = vec.shared((trial, useful, finite))
@@ -136,31 +164,29 @@ def _judge(
 
     verdict, accept, keep = vec.shared((verdict, accept, keep))
     step = jnp.where(own, verdict.step, jnp.minimum(verdict.step, search.max_step))
-    trials = attempt.trials + 1
     at_cap = ~own & (attempt.step >= search.max_step) & (verdict.step >= attempt.step)
     unmoved = vec.when(
         (point.value == attempt.kept.value) & (step < 1.5 * attempt.step),
         lambda _: vec.max_abs(vec.sub(point.x, attempt.kept.x)) == 0,
         jnp.asarray(False),
     )
+    spent = attempt.trials >= jnp.where(own, _MAX_HALVINGS, search.max_trials)
     status = first_of(
         (probe | accept, SearchStatus.ACCEPTED),
         (~finite & (not problem.recovers), SearchStatus.NONFINITE),
         (at_cap, SearchStatus.MAX_STEP),
         (verdict.accept | verdict.stalled | unmoved | ~(step > 0), SearchStatus.STALLED),
-        (trials >= jnp.where(own, _MAX_HALVINGS, search.max_trials), SearchStatus.MAX_TRIALS),
+        (spent, SearchStatus.MAX_TRIALS),
         otherwise=SearchStatus.RUNNING,
     )
     turn = jnp.where(finite & (rise > 0), trial.step * (-start_slope / rise), jnp.inf)
     # The first step is the method's own estimate.
-    turn = jnp.where(attempt.trials == 0, jnp.minimum(turn, trial.step), turn)
+    turn = jnp.where(attempt.trials == 1, jnp.minimum(turn, trial.step), turn)
     sign = jnp.where(point.value == -jnp.inf, -jnp.inf, jnp.inf)
-    judged = attempt._replace(
+    ruling = _Ruling(
         step=step,
         search=select(own, attempt.search, state),
-        trials=trials,
         status=status,
-        kept=select(keep, point, attempt.kept),
         kept_trial=select(keep, trial, attempt.kept_trial),
         found=attempt.found | keep,
         decrease=jnp.where(keep, verdict.decrease, attempt.decrease),
@@ -168,7 +194,35 @@ def _judge(
         turn=jnp.minimum(attempt.turn, turn),
         worst=jnp.where(finite, attempt.worst, sign),
     )
-    return vec.cast_like(judged, attempt)
+    return ruling, keep
+
+
+def _judge(problem: Problem, attempt: Attempt, seen: _Seen, rounding: Rounding | None) -> Attempt:
+    """Most trials are plainly acceptable, and skip the work of choosing another.
+
+    The branch also fixes the trial's numbers. Without it, XLA may compute them anew for each use,
+    with different rounding, so that one trial is both accepted and not kept.
+    """
+    attempt = attempt._replace(trials=attempt.trials + 1)
+    state, verdict = problem.search.judge(attempt.search, seen.line, seen.trial)
+    plain = _is_finite(attempt, seen.trial) & ~_is_drowned(problem, seen, rounding)
+    plain &= verdict.accept & verdict.decrease & verdict.curvature & (attempt.mode == SEARCH)
+    yes = jnp.asarray(True)
+    before = _Ruling(*(getattr(attempt, name) for name in _Ruling._fields))
+    accepted = before._replace(
+        search=state if getattr(problem.search, "remembers", False) else attempt.search,
+        status=jnp.asarray(SearchStatus.ACCEPTED.value),
+        kept_trial=seen.trial,
+        found=yes,
+        decrease=yes,
+        curvature=yes,
+    )
+    ruling, keep = lax.cond(
+        plain,
+        lambda: vec.cast_like((accepted, yes), (before, yes)),
+        lambda: vec.cast_like(_deliberate(problem, attempt, seen, rounding), (before, yes)),
+    )
+    return attempt._replace(**ruling._asdict(), kept=select(keep, seen.point, attempt.kept))
 
 
 def try_step(
@@ -209,7 +263,7 @@ def try_step(
     if problem.bends:
         seen = problem.direction.observe(model, vec.sub(x, here.x), vec.sub(point.grad, here.grad))
         model = select((attempt.mode == SEARCH) & jnp.isfinite(change), seen, model)
-    return _judge(problem, here, attempt, point, line, trial, start_slope, rounding), model, work
+    return _judge(problem, attempt, _Seen(point, line, trial, start_slope), rounding), model, work
 
 
 def run_search(
