@@ -25,8 +25,15 @@ def part(cls: Class) -> Class:
     return cls
 
 
+_NUMPY = np.ndarray, np.generic
+# Asking whether something is a `jax.Array` is slow enough to show in a small solve.
+_PLAIN = frozenset({bool, int, float, str, type(None), jax.tree_util.PyTreeDef})
+
+
 def is_array(value: Any) -> bool:
-    if isinstance(value, np.ndarray | np.generic):
+    if type(value) in _PLAIN:
+        return False
+    if isinstance(value, _NUMPY):
         return value.dtype.kind not in "OUS"
     return isinstance(value, jax.Array)
 
@@ -79,13 +86,15 @@ class Skeleton(NamedTuple):
 
 def split(tree: Any, is_operand: Callable[[Any], bool] = _is_operand) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
-    statics = tuple(None if is_operand(leaf) else (type(leaf), hashable(leaf)) for leaf in leaves)
-    operands = [
-        leaf.value if isinstance(leaf, Number) else leaf
-        for leaf, slot in zip(leaves, statics, strict=True)
-        if slot is None
-    ]
-    return Skeleton(treedef, statics), operands
+    statics: list[tuple[type, Any] | None] = []
+    operands = []
+    for leaf in leaves:
+        if is_operand(leaf):
+            statics.append(None)
+            operands.append(leaf.value if isinstance(leaf, Number) else leaf)
+        else:
+            statics.append((type(leaf), hashable(leaf)))
+    return Skeleton(treedef, tuple(statics)), operands
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -1,5 +1,6 @@
 """Turn what people type into leaves and a space, or say what is wrong with it."""
 
+import math
 import numbers
 from typing import Any
 
@@ -19,7 +20,7 @@ class Batched:
         self.mapped = mapped
         self.shape = value.shape[mapped:]
         self.dtype = jax.dtypes.canonicalize_dtype(value.dtype)
-        self.size = int(np.prod(self.shape))
+        self.size = math.prod(self.shape)
         self.ndim = len(self.shape)
 
 
@@ -42,7 +43,7 @@ def _is_number_list(node: Any) -> bool:
 
 def _as_float(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        if leaf.dtype.kind != "f" and not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf.astype(float)
         return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
     leaf = np.asarray(leaf)
@@ -56,15 +57,16 @@ def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
         x0 = np.asarray(x0)
     leaves, treedef = jax.tree.flatten(x0)
     for index, leaf in enumerate(leaves):
-        numeric = isinstance(leaf, numbers.Number) or (
-            is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+        # The dtype of a random key is not NumPy's.
+        numeric = (
+            isinstance(leaf.dtype, np.dtype) if is_array(leaf) else isinstance(leaf, numbers.Number)
         )
         if not numeric:
             raise TypeError(
                 f"{name}{leaf_path(treedef, index)} is a {type(leaf).__name__}, which cannot be "
                 "optimized. Pass it in `args`, or split it off first, as eqx.partition does."
             )
-    if not any(np.prod(np.shape(leaf)[name == "x0s" :]) for leaf in leaves):
+    if not any(math.prod(np.shape(leaf)[name == "x0s" :]) for leaf in leaves):
         raise ValueError(f"{name} holds no numbers. Pass at least one value to optimize.")
     return tuple(map(_as_float, leaves)), treedef
 

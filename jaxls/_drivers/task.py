@@ -12,8 +12,8 @@ from jax import lax
 
 from jaxls import solvers
 from jaxls._core import vectors as vec
-from jaxls._core.parts import Skeleton, require
-from jaxls._core.tracing import Closure, trace
+from jaxls._core.parts import Skeleton, is_array, require
+from jaxls._core.tracing import Closure, is_top_level, trace
 from jaxls._drivers import implicit, schedules, solve
 from jaxls._drivers.inputs import example
 from jaxls._drivers.monitoring import Iterate, Monitor
@@ -80,10 +80,18 @@ def _recipe(method: Any, x: Any, manifold: Any) -> Recipe:
     return recipe
 
 
+# Copying a few numbers to the device costs as much as a small solve.
+_on_device = functools.lru_cache(64)(jnp.array)
+
+
 def _stack(values: list[Any], dtype: Any) -> Any:
-    """One operand, on the host if the values are."""
-    if any(isinstance(value, jax.Array) for value in values):
+    """The values as one operand."""
+    if any(map(is_array, values)):
         return jnp.stack([jnp.asarray(value).astype(dtype) for value in values])
+    if is_top_level() and jax.sharding.get_abstract_mesh().empty:
+        kept = _on_device(tuple(values), dtype)
+        if not kept.is_deleted():
+            return kept
     return np.array(values, dtype)
 
 
