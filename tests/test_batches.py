@@ -134,6 +134,15 @@ def test_lbfgs_holds_its_history_and_few_other_vectors(gtol, others):
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + others + 0.1) * 8 * n
 
 
+def test_many_copies_of_a_problem_take_the_steps_of_one():
+    total = lambda x: jnp.sum(jax.vmap(rosenbrock)(x))
+    options = {"method": jaxls.lbfgs(memory=3, infer_scale=False), "gtol": 0, "maxiter": 12}
+    start = np.array([[-1.2, 1.0, 0.5, 2.0]])
+    one, many = (jaxls.minimize(total, start.repeat(k, 0), **options) for k in (1, 20_000))
+    assert many.nfev == one.nfev
+    assert_allclose(many.x, one.x.repeat(20_000, 0), rtol=1e-6)
+
+
 def rows(kind=AxisType.Auto):
     return NamedSharding(jax.make_mesh((4,), ("batch",), (kind,)), PartitionSpec("batch"))
 
@@ -161,7 +170,8 @@ def test_a_batch_that_does_not_divide_among_the_devices():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_one_sharded_problem_keeps_its_history_sharded(kind):
-    x0, weights = jax.device_put((np.zeros(4000), np.linspace(1, 9, 4000)), rows(kind))
+    n = 120_000
+    x0, weights = jax.device_put((np.zeros(n), np.linspace(1, 9, n)), rows(kind))
     reductions = []
     with jax.set_mesh(rows(kind).mesh):
         for memory in (3, 12):
@@ -175,9 +185,8 @@ def test_one_sharded_problem_keeps_its_history_sharded(kind):
     assert_allclose(result.x, 1, rtol=1e-7)
     assert len(reductions[0]) == len(reductions[1])
     assert {name for name, _ in reductions[1]} == {"all-reduce"}
-    assert (
-        max(leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(result)) == 24 * 1000
-    )
+    shards = (leaf.addressable_shards[0].data.size for leaf in jax.tree.leaves(result))
+    assert max(shards) == 24 * n / 4
 
 
 def test_one_batch_across_two_processes():

@@ -44,6 +44,7 @@ class Move(NamedTuple):
     step: Vector
     grad: Vector  # at the origin
     size: Array  # of the larger of the two gradients
+    slopes: tuple[Array, Array] | None = None  # g·step at each end, if they save long passes
 
 
 class Work(NamedTuple):

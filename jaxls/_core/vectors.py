@@ -4,6 +4,7 @@ Leaves keep their own dtype and sharding. A complex entry counts as two real one
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from jax import Array, lax
 Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
-_LARGE = 2**16  # entries
+LARGE = 2**16  # entries, from which passes over memory cost more than operations
 
 # Accelerators round float32 products to fewer bits unless asked not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -81,12 +82,7 @@ def axpy(factor: Any, u: Vector, v: Vector) -> Vector:
 
 
 def is_explicitly_sharded(arrays: Iterable[Any]) -> bool:
-    return any(
-        axis is not None
-        for a in arrays
-        if isinstance(a, jax.Array)
-        for axis in jax.typeof(a).sharding.spec
-    )
+    return any(any(jax.typeof(a).sharding.spec) for a in arrays if isinstance(a, jax.Array))
 
 
 def contract(rows: Array, leaf: Array) -> Array:
@@ -114,17 +110,24 @@ def dot(u: Vector, v: Vector) -> Array:
 def max_abs(v: Vector) -> Array:
     """The largest absolute entry; infinite if any entry is NaN."""
     dtype = scalar_dtype(v)
+    whole = np.dtype(f"i{dtype.itemsize}")
 
     def leaf_max(leaf: Array) -> Array:
-        # Vectorized max reductions may drop a NaN.
-        if leaf.size > _LARGE and not jnp.iscomplexobj(leaf):
-            # Reading a large array twice costs less than writing a masked copy.
-            largest = jnp.where(jnp.isnan(jnp.sum(leaf)), jnp.inf, jnp.max(jnp.abs(leaf)))
-        else:
-            largest = jnp.max(jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)), initial=0)
-        return largest.astype(dtype)
+        # Sizes are in the order of their bits, with NaN last. Integers compare several times
+        # faster, and a vectorized max of floats may drop a NaN.
+        size = jnp.abs(widen(leaf, dtype))
+        bits = lax.bitcast_convert_type(size, whole) & jnp.iinfo(whole).max
+        if leaf.size > LARGE and not is_explicitly_sharded((leaf,)):
+            # XLA writes out the input of a long reduction, but not of a short one. The groups
+            # leave the last axis divisible among the devices.
+            last = leaf.shape[-1]
+            group = math.gcd(last // math.gcd(last, jax.device_count()), 32)
+            bits = shared(bits.reshape(*leaf.shape[:-1], -1, group).max(-1))
+        return jnp.max(bits, initial=0)
 
-    return functools.reduce(jnp.maximum, each(leaf_max, v))
+    largest = functools.reduce(jnp.maximum, each(leaf_max, v))
+    infinity = np.array(np.inf, dtype).view(whole)
+    return lax.bitcast_convert_type(jnp.minimum(largest, infinity), dtype)
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:

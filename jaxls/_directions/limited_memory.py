@@ -21,6 +21,8 @@ from jaxls._core.parts import part
 from jaxls._core.site import Move, Proposal, Site, inferred_diagonal
 from jaxls._core.vectors import Vector, matmul
 
+_MAX_UNROLLED = 40  # rows
+
 
 class LimitedState(NamedTuple):
     history: Vector  # rows 2k and 2k + 1 are the s and y of slot k
@@ -46,7 +48,12 @@ def _products(history: Vector, v: Vector) -> Array:
 def _combine(weights: Array, history: Vector) -> Vector:
     def leaf_combine(rows: Array) -> Array:
         wide = vec.widen(rows, vec.scalar_dtype((rows,)))
-        total = jnp.tensordot(weights.astype(wide.dtype), wide, 1, precision=lax.Precision.HIGHEST)
+        factors = weights.astype(wide.dtype)
+        if rows.size > vec.LARGE * len(rows) and len(rows) <= _MAX_UNROLLED:
+            # Unlike a product, a sum runs on every core and merges with the steps after it.
+            total = functools.reduce(jnp.add, (factors[k] * wide[k] for k in range(len(rows))))
+        else:
+            total = jnp.tensordot(factors, wide, 1, precision=lax.Precision.HIGHEST)
         return total.astype(rows.dtype)
 
     return vec.each(leaf_combine, history)
@@ -86,8 +93,12 @@ class LimitedMemory:
         shrink = vec.ratio(1, move.size)
         s, y = vec.scale(shrink, move.step), vec.scale(shrink, vec.sub(site.grad, move.grad))
         z = _precondition(state, site, y)
-        sy, zy = site.inner(s, y), site.inner(z, y)
-        noise = -vec.epsilon(s) * shrink * site.inner(s, move.grad)
+        if move.slopes is None:
+            sy, sg = site.inner(s, y), shrink * site.inner(s, move.grad)
+        else:
+            sg, at_end = (shrink * (shrink * slope) for slope in move.slopes)
+            sy = at_end - sg
+        zy, noise = site.inner(z, y), -vec.epsilon(s) * sg
         usable = (
             move.taken & (sy > jnp.maximum(noise, 0)) & jnp.isfinite(sy / zy + zy / sy + 1 / sy)
         )
@@ -144,7 +155,7 @@ class LimitedMemory:
         direction = vec.axpy(
             -gamma, _precondition(state, site, site.grad), _combine(weights, state.history)
         )
-        return state, Proposal(site.space.tangent(site.x, direction), fresh=fresh)
+        return state, Proposal(site.space.tangent(site.x, vec.shared(direction)), fresh=fresh)
 
     def reset(self, state: LimitedState) -> LimitedState:
         return state._replace(curvatures=jnp.zeros_like(state.curvatures))

@@ -77,13 +77,14 @@ def _broyden(state: DenseState, taken: Array, pair: _Pair, mix: Any, growth: Arr
     cross = growth * mix * over_sy
     weights = over_sy + cross * (yhy * over_sy), cross, growth * (mix - 1) * over_yhy
     usable = taken & (sy > 0) & (yhy > 0) & jnp.isfinite(sum(weights) + sy)
-    usable, (on_s, cross, on_image) = vec.shared((usable, weights))
-    factors = s, on_s * s - cross * image, image, on_image * image - cross * s
-    s, with_s, image, with_image = vec.shared([jnp.where(usable, v, 0) for v in factors])
-    kept = jnp.where(usable, growth, 1) * state.inverse
-    return DenseState(
-        kept + jnp.outer(s, with_s) + jnp.outer(image, with_image), state.fresh & ~usable
-    )
+
+    def update(state: DenseState) -> DenseState:
+        on_s, cross, on_image = weights
+        with_s, with_image = vec.shared((on_s * s - cross * image, on_image * image - cross * s))
+        change = jnp.outer(s, with_s) + jnp.outer(image, with_image)
+        return DenseState(growth * state.inverse + change, jnp.asarray(False))
+
+    return vec.when(usable, update, state)
 
 
 @part

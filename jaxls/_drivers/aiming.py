@@ -40,7 +40,10 @@ def last_step(attempt: Attempt, length: Array) -> LastStep:
 def move_between(problem: Problem, old: Point, attempt: Attempt, taken: Array, size: Array) -> Move:
     new, space = attempt.kept, problem.space
     if space.is_flat:
-        return Move(taken, old.x, vec.sub(new.x, old.x), old.grad, size)
+        trial, slopes = attempt.kept_trial, None
+        if vec.dimension(new.x) > vec.LARGE and not problem.bends:
+            slopes = trial.step * attempt.line.slope, trial.step * trial.slope
+        return Move(taken, old.x, vec.sub(new.x, old.x), old.grad, size, slopes)
     step = space.transport(old.x, new.x, vec.scale(attempt.kept_trial.step, attempt.direction))
     return Move(taken, old.x, step, space.transport(old.x, new.x, old.grad), size)
 
