@@ -80,8 +80,10 @@ def _recipe(method: Any, x: Any, manifold: Any) -> Recipe:
     return recipe
 
 
-# Copying a few numbers to the device costs as much as a small solve.
-_on_device = functools.lru_cache(64)(jnp.array)
+@functools.lru_cache(64)
+def _on_device(values: tuple[Any, ...], dtype: Any) -> jax.Array:
+    """Kept, because copying a few numbers to the device costs as much as a small solve."""
+    return jax.device_put(np.array(values, dtype))
 
 
 def _stack(values: list[Any], dtype: Any) -> Any:
