@@ -151,7 +151,7 @@ def known_answers():
 KNOWN = known_answers()
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@each_of(SOLVERS, quick=["lbfgs", "steihaug"])
 def test_known_answers_as_one_product(name):
     spaces, starts = ({key: problem[k] for key, problem in KNOWN.items()} for k in (0, 1))
     cost = lambda x: sum(problem[2](x[key]) for key, problem in KNOWN.items())
