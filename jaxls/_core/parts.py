@@ -97,6 +97,12 @@ def split(tree: Any, is_operand: Callable[[Any], bool] = _is_operand) -> tuple[S
     return Skeleton(treedef, tuple(statics)), operands
 
 
+def identity_key(tree: Any) -> Any:
+    """Equal for trees with equal options and the very same arrays."""
+    skeleton, operands = split(tree)
+    return skeleton, tuple(map(ByIdentity, operands))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _call_filled(fun: Callable[..., Any], skeleton: Skeleton, operands: list[Any]) -> Any:
     return fun(*skeleton.fill(operands))

@@ -93,6 +93,18 @@ def _with_rows(array: Any, like: NamedSharding, axis: Any) -> Any:
     return jax.sharding.reshard(array, like.update(spec=PartitionSpec(axis, *_spec(array)[1:])))
 
 
+def _gathered(
+    function: Callable[..., Any],
+    rows: NamedSharding,
+    operands: Sequence[Any],
+    batched: Sequence[bool],
+) -> Any:
+    """JAX cannot batch a loop over an explicitly sharded axis, so gather that axis."""
+    whole = [_with_rows(a, rows, None) if b else a for a, b in zip(operands, batched, strict=True)]
+    out = _one_by_one(function, batched)(*whole)
+    return jax.tree.map(lambda a: _with_rows(a, rows, rows.spec[0]), out)
+
+
 def on_each_device(
     function: Callable[..., Any],
     rows: NamedSharding,
@@ -126,14 +138,17 @@ def _choose(
     return "lanes" if shared >= _SHARED_ENTRIES or largest <= 1024 else "map"
 
 
+def _all_batched(out: Any) -> tuple[Any, Any]:
+    return out, jax.tree.map(lambda _: True, out)
+
+
 def _nestable(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which further `vmap`s run one by one."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def rule(size: int, batched: Sequence[bool], *operands: Any) -> tuple[Any, Any]:
-        out = _nestable(_one_by_one(function, batched))(*operands)
-        return out, jax.tree.map(lambda _: True, out)
+        return _all_batched(_nestable(_one_by_one(function, batched))(*operands))
 
     return wrapped
 
@@ -153,17 +168,8 @@ def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Sched
 
     @wrapped.def_vmap
     def rule(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, Any]:
-        spread = [a for a, mapped in zip(leaves, batched, strict=True) if mapped and _spec(a)[0]]
-        if spread:
-            # JAX cannot batch a loop over an explicitly sharded axis, so gather that axis.
-            rows = jax.typeof(spread[0]).sharding
-            gathered = [
-                _with_rows(a, rows, None) if mapped else a
-                for a, mapped in zip(leaves, batched, strict=True)
-            ]
-            out = _one_by_one(plain, batched)(*gathered)
-            out = jax.tree.map(lambda a: _with_rows(a, rows, rows.spec[0]), out)
-            return out, jax.tree.map(lambda _: True, out)
+        if spread := [a for a, b in zip(leaves, batched, strict=True) if b and _spec(a)[0]]:
+            return _all_batched(_gathered(plain, jax.typeof(spread[0]).sharding, leaves, batched))
         kind = schedule.kind
         if skeleton.fill(leaves[own:]).monitor.callback is not None:
             kind = "map"  # side by side, a finished problem would go on calling it
@@ -176,6 +182,6 @@ def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Sched
             out = jax.vmap(plain, _axes(batched))(*leaves)
         else:
             out = _in_lanes(skeleton, leaves[own:], batched[own:], size, lanes)
-        return out, jax.tree.map(lambda _: True, out)
+        return _all_batched(out)
 
     return wrapped(*traced.captured, *operands)

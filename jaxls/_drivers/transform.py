@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxls._core import vectors as vec
-from jaxls._core.parts import ByIdentity, call_compiled, options_as, part, split
+from jaxls._core.parts import call_compiled, identity_key, options_as, part
 from jaxls._core.site import Move, Site
 from jaxls._core.space import Space
 from jaxls._core.vectors import Vector, select
@@ -98,8 +98,7 @@ class _OfRecipe:
         self.recipe = recipe
 
     def _key(self) -> Any:
-        skeleton, operands = split(self.recipe)
-        return type(self), skeleton, tuple(map(ByIdentity, operands))
+        return type(self), identity_key(self.recipe)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _OfRecipe) and self._key() == other._key()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core.parts import ByIdentity, split
+from jaxls._core.parts import identity_key
 
 
 def real_inner(u: Array, v: Array) -> Array:
@@ -16,6 +16,10 @@ def real_inner(u: Array, v: Array) -> Array:
 def as_float(x: Any) -> Array:
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+
+
+def tolerance(x: Array, tol: float | None) -> float:
+    return float(jnp.finfo(x.dtype).eps) ** 0.5 if tol is None else tol
 
 
 class Manifold:
@@ -51,15 +55,11 @@ class Manifold:
             cls, lambda m: (tuple(vars(m).values()), (cls, tuple(vars(m)))), unflatten
         )
 
-    def _key(self) -> Any:
-        skeleton, operands = split(self)
-        return skeleton, tuple(map(ByIdentity, operands))
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Manifold) and self._key() == other._key()
+        return isinstance(other, Manifold) and identity_key(self) == identity_key(other)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(identity_key(self))
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -105,8 +105,7 @@ class Manifold:
     def contains(self, x: Array, tol: float | None = None) -> Array:
         """Whether `x` is on the manifold within `tol`, by default √ε, relative to its size."""
         x = as_float(x)
-        tol = float(jnp.finfo(x.dtype).eps) ** 0.5 if tol is None else tol
-        return jnp.all(jnp.abs(self.project(x) - x) <= tol * jnp.max(jnp.abs(x)))
+        return jnp.all(jnp.abs(self.project(x) - x) <= tolerance(x, tol) * jnp.max(jnp.abs(x)))
 
     def requirement(self, shape: tuple[int, ...], dtype: Any) -> str | None:
         """What an array of this shape and dtype lacks to be a point, or None."""

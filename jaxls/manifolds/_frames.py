@@ -8,7 +8,7 @@ from jax import Array
 from jaxls._core.parts import require_choice
 from jaxls._core.vectors import matmul
 from jaxls.manifolds import _matrices as matrices
-from jaxls.manifolds._base import Manifold, as_float
+from jaxls.manifolds._base import Manifold, as_float, tolerance
 from jaxls.manifolds._matrices import adjoint, hermitian_part
 
 
@@ -62,10 +62,9 @@ class Stiefel(Manifold):
 
     def contains(self, x: Array, tol: float | None = None) -> Array:
         x = as_float(x)
-        tol = float(jnp.finfo(x.dtype).eps) ** 0.5 if tol is None else tol
         gram = matmul(adjoint(x), x)
         identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), gram.shape)
-        return jnp.all(jnp.abs(gram - identity) <= 2 * tol)
+        return jnp.all(jnp.abs(gram - identity) <= 2 * tolerance(x, tol))
 
     def requirement(self, shape: tuple[int, ...], dtype: Any) -> str | None:
         return None if len(shape) >= 2 and shape[-2] >= shape[-1] else "n × p matrices with n >= p"

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxls._core.vectors import matmul
 from jaxls.manifolds import _matrices as matrices
-from jaxls.manifolds._base import Manifold, as_float
+from jaxls.manifolds._base import Manifold, as_float, tolerance
 from jaxls.manifolds._matrices import adjoint, hermitian_part
 
 
@@ -75,8 +75,7 @@ class SPD(Manifold):
 
     def contains(self, x: Array, tol: float | None = None) -> Array:
         x = as_float(x)
-        tol = float(jnp.finfo(x.dtype).eps) ** 0.5 if tol is None else tol
-        symmetric = jnp.all(jnp.abs(x - adjoint(x)) <= tol * jnp.max(jnp.abs(x)))
+        symmetric = jnp.all(jnp.abs(x - adjoint(x)) <= tolerance(x, tol) * jnp.max(jnp.abs(x)))
         return symmetric & jnp.all(jnp.isfinite(jnp.linalg.cholesky(x)))
 
     def requirement(self, shape: tuple[int, ...], dtype: Any) -> str | None:
