@@ -53,7 +53,9 @@ def orthonormalize(a: Array, velocity: Array) -> tuple[Array, Array]:
     phase = jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1))
     phase = jnp.where(phase == 0, 1, phase)
     q, r = q * phase[..., None, :], r * jnp.conj(phase)[..., :, None]
-    moved = lax.linalg.triangular_solve(r, velocity, left_side=False, lower=False)
+    # A solve with the tall velocity would wake LAPACK's threads, which then compete with XLA's.
+    identity = jnp.broadcast_to(jnp.eye(r.shape[-1], dtype=r.dtype), r.shape)
+    moved = matmul(velocity, lax.linalg.triangular_solve(r, identity, left_side=True))
     inside = matmul(adjoint(q), moved)
     lower = jnp.tril(inside, -1)
     skew = lower - adjoint(lower) + jnp.triu(jnp.tril(inside - adjoint(inside))) / 2
