@@ -9,7 +9,7 @@ import pymanopt
 from scipy.spatial.transform import Rotation
 
 import jaxls
-from bench.timing import race, row, show, table
+from bench.timing import race_with_numpy, row, show, table
 from bench.workloads import GTOL
 
 OURS = "lbfgs", "newton_cg", "trust-ncg"
@@ -32,8 +32,8 @@ def _pymanopt(manifold, cost, grad, hessp):
     }
 
 
-def _report(name, contenders, gradient_norm):
-    times, found = race(contenders, seconds=1)
+def _report(name, contenders, rivals, gradient_norm):
+    times, found = race_with_numpy(contenders, rivals, seconds=1)
     times = {key: t for key, t in times.items() if gradient_norm(found[key]) <= GTOL * 1.001}
     peer = min((key for key in times if key not in OURS), key=times.get)
     cells = [
@@ -62,20 +62,19 @@ def _subspace(n, p):
     def ours(fun, method, **given):
         return jaxls.minimize(fun, x0, args, method=method, manifold=space, gtol=GTOL, **given).x
 
+    def theirs(rival):
+        return rival.run(problem, initial_point=np.array(x0)).point
+
     # Written out, the derivatives use the symmetry of the matrix, which autodiff cannot know.
     written = {"jac": True, "hessp": lambda x, v, a: -2 * (a @ v)}
     for label, fun, given in (
         ("autodiff", cost, {}),
         ("given derivatives", value_and_grad, written),
     ):
-        contenders = {m: functools.partial(ours, fun, m, **given) for m in OURS}
-        for name, rival in rivals.items():
-            contenders[name] = lambda rival=rival: (
-                rival.run(problem, initial_point=np.array(x0)).point
-            )
         _report(
             f"subspace {n} × {p}, {label}",
-            contenders,
+            {method: functools.partial(ours, fun, method, **given) for method in OURS},
+            {name: functools.partial(theirs, rival) for name, rival in rivals.items()},
             lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x)),
         )
 
@@ -109,8 +108,8 @@ def _rotations(size=1000):
         return np.quantile(np.linalg.norm(grads, axis=(1, 2)), 0.99)
 
     contenders = {method: functools.partial(ours, method) for method in OURS}
-    contenders["trust regions"] = lambda: np.array(list(map(fit, points, targets)))
-    _report(f"{size:,} rotation fits", contenders, worst_gradient)
+    rivals = {"trust regions": lambda: np.array(list(map(fit, points, targets)))}
+    _report(f"{size:,} rotation fits", contenders, rivals, worst_gradient)
 
 
 def manifolds():

@@ -11,7 +11,7 @@ import scipy.optimize
 
 import jaxls
 from bench import curved, peers, workloads
-from bench.timing import machine, race, row, show, table
+from bench.timing import machine, race, race_with_numpy, row, show, table
 from bench.workloads import GTOL, rosenbrock
 
 START = jnp.array([-1.2, 1.0])
@@ -119,10 +119,8 @@ def large():
             continue
         scipy_solve = _scipy(fun, "L-BFGS-B", maxiter=40, ftol=0, gtol=0)
         contenders["optax"] = functools.partial(theirs, x0, *args)
-        contenders["scipy"] = functools.partial(
-            lambda s, x0, args: s(x0, *args).x, scipy_solve, x0, args
-        )
-        times, found = race(contenders, seconds=8)
+        rivals = {"scipy": functools.partial(scipy_solve, x0, *args)}
+        times, found = race_with_numpy(contenders, rivals, seconds=6)
         reached = fun(found["jaxls"][0], *args) / fun(found["optax"][0], *args)
         ratio = f"{times['optax'] / times['jaxls']:.1f}"
         row(
@@ -155,8 +153,8 @@ def small():
     contenders["jaxls, `gtol`, no `jax.jit`"] = lambda: (
         jaxls.minimize(rosenbrock, START, gtol=GTOL).x
     )
-    contenders["SciPy BFGS"] = lambda: scipy_solve(START).x
-    times, found = race(contenders, seconds=1)
+    rivals = {"SciPy BFGS": lambda: scipy_solve(START).x}
+    times, found = race_with_numpy(contenders, rivals, seconds=1)
     for name, seconds in times.items():
         size = jnp.abs(jax.grad(rosenbrock)(found[name])).max()
         row(name, compiling.get(name, ""), show(seconds), f"{size:.0e}")
@@ -184,11 +182,9 @@ def second_order():
         for ours, theirs in pairs:
             options = {"xtol": 1e-10} if theirs == "Newton-CG" else {"gtol": GTOL}
             scipy_solve = _scipy(rosenbrock, theirs, maxiter=10_000, **options)
-            times, found = race(
-                {
-                    "ours": functools.partial(jax.jit(_ours(rosenbrock, method=ours)), x0),
-                    "theirs": lambda solve=scipy_solve, x0=x0: (solve(x0).x,),
-                },
+            times, found = race_with_numpy(
+                {"ours": functools.partial(jax.jit(_ours(rosenbrock, method=ours)), x0)},
+                {"theirs": lambda solve=scipy_solve, x0=x0: (solve(x0).x,)},
                 seconds=1,
             )
             reached = all(jnp.abs(jax.grad(rosenbrock)(x)).max() <= GTOL for (x,) in found.values())
