@@ -3,11 +3,12 @@
 from jaxls import initial_steps, manifolds, modifications, searches, trust_regions
 from jaxls._check_gradient import GradientCheck, check_gradient
 from jaxls._check_optimality import Optimality, check_optimality
-from jaxls._drivers.monitoring import History, Iterate
-from jaxls._drivers.transform import Solver, SolverState
 from jaxls._line_search import LineSearchResult, line_search
 from jaxls._minimize import minimize
 from jaxls._minimize_batch import minimize_batch
+from jaxls._optax.solver import Solver
+from jaxls._optax.states import SolverState
+from jaxls._solve.monitoring import History, Iterate
 from jaxls.result import Result
 from jaxls.solvers import (
     bfgs,

@@ -4,17 +4,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxls._core import krylov, linalg
 from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled, require, require_size
-from jaxls._core.site import MAX_DENSE
-from jaxls._core.vectors import Operator, Vector, first_of, matmul, ratio
-from jaxls._drivers.inputs import as_args, build_space, flatten_start
-from jaxls._drivers.objective import Derivatives, build_objective
-from jaxls._drivers.problem import Point, Problem
-from jaxls.status import Stationarity
+from jaxls._core.printing import is_concrete, sentences
+from jaxls._core.vectors import Vector, first_of
+from jaxls._problem.inputs import as_args, build_space, flatten_start
+from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.problem import Problem
+from jaxls._solve.solve import NO_LIMIT
+from jaxls._steps.method import MAX_DENSE
+from jaxls._verify import spectrum
+from jaxls._verify import survey as surveys
+from jaxls._verify.conclusion import Verdict, conclude
+from jaxls._verify.curvature import hessian_products
+from jaxls._verify.inspection import inspect
+from jaxls._verify.iterative import Effort
+from jaxls._verify.survey import Stage
+from jaxls.status import Stationarity, Status
 
 _DEFAULT_DENSE = 500
 
@@ -29,6 +38,8 @@ class Optimality(NamedTuple):
         grad_norm: The gradient's largest absolute entry, or on a manifold its norm.
         min_eigenvalue: The Hessian's least eigenvalue. Without a dense matrix, an upper bound.
         max_eigenvalue: Its greatest eigenvalue. Without a dense matrix, a lower bound.
+        status: What the default stopping rule says here: `CONVERGED` at any minimum, strict or
+            not, `PLATEAU`, `SADDLE`, or else `RUNNING`.
     """
 
     verdict: Array
@@ -37,113 +48,89 @@ class Optimality(NamedTuple):
     grad_norm: Array
     min_eigenvalue: Array
     max_eigenvalue: Array
+    status: Array | None = None
+
+    @property
+    def message(self) -> str:
+        """The verdict in a sentence. For a batch, one for each verdict."""
+        return sentences(self, self.verdict, _explain)
+
+    def __repr__(self) -> str:
+        return (
+            self.message
+            if is_concrete(self.verdict)
+            else f"Optimality(verdict={self.verdict!r}, ...)"
+        )
 
 
-class _Spectrum(NamedTuple):
-    lowest: Array
-    highest: Array
-    positive: Array
-    negative: Array
-    newton: Vector  # Newton's step, with weak curvature raised to a floor
-    weakest: Vector
-
-
-def _dense_spectrum(problem: Problem, point: Point, hessian: Operator, eps: float) -> _Spectrum:
-    space, x = problem.space, point.x
-    matrix, grad = (
-        vec.as_matrix(lambda v: space.lower(x, hessian(space.tangent(x, v))), x),
-        vec.ravel(point.ambient_grad),
+def _explain(found: Optimality) -> str:
+    degenerate = {
+        Status.CONVERGED: "A minimum as far as f can tell, but a flat or redundant one",
+        Status.PLATEAU: "No minimum, but a plateau: f levels off on one side",
+    }.get(Status(int(np.asarray(found.status))), "Stationary, but no minimum could be confirmed")
+    verdict = {
+        Stationarity.MINIMUM: "A strict local minimum",
+        Stationarity.SADDLE_OR_MAXIMUM: "No minimum, but a saddle or a maximum",
+        Stationarity.DEGENERATE: degenerate,
+        Stationarity.NOT_STATIONARY: "No minimum: the point is not stationary",
+    }[Stationarity(int(found.verdict))]
+    return (
+        f"{verdict}. The gradient is {float(found.grad_norm):.2g}, and the Hessian's eigenvalues "
+        f"run from {float(found.min_eigenvalue):.3g} to {float(found.max_eigenvalue):.3g}."
     )
-    matrix, axes = linalg.symmetrize(matrix), None
-    if not space.is_flat:
-        # In a basis that is orthonormal in the metric, with normal directions set aside.
-        metric = vec.as_matrix(lambda v: space.lower(x, space.tangent(x, v)), x)
-        projector = linalg.symmetrize(vec.as_matrix(lambda v: space.tangent(x, v), x))
-        normal = jnp.eye(len(grad), dtype=grad.dtype) - projector
-        lengths, basis = linalg.eigh(linalg.symmetrize(metric) + normal)
-        axes = matmul(projector, matmul(basis * lax.rsqrt(lengths)[None, :], basis.T))
-        matrix, grad = matmul(axes.T, matmul(matrix, axes)), matmul(grad, axes)
-        # The mean eigenvalue lies between the extremes, so it may stand in the normal directions.
-        matrix += normal * ratio(jnp.trace(matrix), jnp.round(jnp.trace(projector)))
-
-    weights = (
-        linalg.equilibrate(matrix)
-        if space.is_flat
-        else jnp.full_like(grad, linalg.magnitude(matrix) ** 0.5)
-    )
-    values = linalg.eigh(matrix)[0]
-    scaled, basis = linalg.eigh(linalg.rescale(matrix, weights))
-    noise = 8 * eps * jnp.max(jnp.abs(scaled)) * len(grad) ** 0.5
-    curvatures = jnp.where(scaled > noise, scaled, jnp.maximum(-scaled, eps**0.5))
-    newton = -matmul(basis, matmul(grad / weights, basis) / curvatures) / weights
-    weakest = basis[:, jnp.argmin(scaled)] / weights
-    vectors = (vec.unravel(v if axes is None else matmul(axes, v), x) for v in (newton, weakest))
-    least = jnp.min(scaled)
-    return _Spectrum(jnp.min(values), jnp.max(values), least > noise, least < -(eps**0.5), *vectors)
-
-
-def _lanczos_spectrum(
-    problem: Problem, point: Point, hessian: Operator, eps: float, steps: int
-) -> _Spectrum:
-    site = problem.site(point)
-    start = problem.space.tangent(point.x, vec.noise_like(point.x))
-
-    def on_tangents(v: Vector) -> Vector:
-        # Rounding leaks into normal directions. Give them a curvature between the extremes.
-        along = problem.space.tangent(point.x, v)
-        return vec.axpy(typical, vec.sub(v, along), hessian(along))
-
-    typical = site.inner(start, hessian(start)) / site.inner(start, start)
-    matrix = krylov.lanczos(on_tangents, start, site.inner, steps)
-    values, half = jnp.linalg.eigvalsh(matrix), (steps + 1) // 2
-    size = jnp.max(jnp.abs(values))
-    # An estimate that is still falling fast may be on its way to 0.
-    steady = values[0] > jnp.linalg.eigvalsh(matrix[:half, :half])[0] / 2
-    newton = krylov.truncated_cg(
-        lambda v: vec.axpy(eps**0.5 * size, v, hessian(v)),
-        point.grad,
-        tolerance=1e-3,
-        max_products=steps,
-        inner=site.inner,
-    )
-    step = vec.select(newton.indefinite, vec.scale(-ratio(1, size), point.grad), newton.step)
-    positive = steady & (values[0] > 100 * eps * size)
-    return _Spectrum(values[0], values[-1], positive, values[0] < -(eps**0.5) * size, step, step)
 
 
 def _optimality(problem: Problem, x: Vector, gtol: Any, dense: bool, steps: int) -> Optimality:
-    point, space, eps = problem.evaluate(x), problem.space, problem.epsilon(x)
-    hessian, size = problem.linearize(point), space.gradient_size(x, point.grad)
-    if dense:
-        spectrum = _dense_spectrum(problem, point, hessian, eps)
-    else:
-        spectrum = _lanczos_spectrum(problem, point, hessian, eps, steps)
+    point, space, dtype = problem.evaluate(x), problem.space, vec.scalar_dtype(x)
+    # Looser than a solve's √ε, so that a point from an ordinary `gtol` passes.
+    rtol = jnp.asarray(problem.epsilon(x) ** 0.3, dtype)
+    # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
+    effort = Effort(jnp.int32(3 * steps), came_back=0.01 / vec.dimension(x) ** 0.5)
+    seen = inspect(problem, point, x, point.value, rtol, effort)
+    survey, _ = surveys.run(
+        problem, seen, surveys.blank(dtype), jnp.int32(NO_LIMIT), jnp.zeros((), dtype)
+    )
+    found, curvature = conclude(seen, survey).verdict, seen.curvature
+    minimum, grad_norm = found == Verdict.MINIMUM.value, space.gradient_size(x, point.grad)
 
     if gtol is None:
-        # Near x = 0 only an absolute floor can say what is small.
-        length = jnp.maximum(vec.max_abs(x), eps**0.25)
-        reach = vec.max_abs(spectrum.newton) <= eps**0.3 * length
-        curved = jnp.maximum(jnp.abs(spectrum.lowest), jnp.abs(spectrum.highest)) > 0
-        stationary = (size == 0) | (reach & curved)
+        near = (seen.distance <= rtol) & (survey.stage != Stage.ADVANCE.value)
+        stationary = minimum | (found == Verdict.PLATEAU.value) | near
     else:
-        stationary = size <= gtol.astype(size.dtype)
-    stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x))
-
-    # Near a degenerate point the curvature is slight, and changes greatly over Newton's step.
-    finished = problem.evaluate(space.curve(x, spectrum.newton, 1.0)[0])
-    v = vec.scale(ratio(1, vec.max_abs(spectrum.weakest)), spectrum.weakest)
-    moved = space.transport(x, finished.x, v)
-    now = space.inner(x, v, hessian(v))
-    then = space.inner(finished.x, moved, problem.linearize(finished)(moved))
-    firm = jnp.abs(then - now) <= jnp.abs(now) / 4
+        stationary = grad_norm <= gtol.astype(dtype)
+        # The caller counts the slope as 0, so a step that only removes it refutes nothing.
+        minimum |= survey.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
+    stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
     verdict = first_of(
         (~stationary, Stationarity.NOT_STATIONARY),
-        (spectrum.negative & (firm | (not dense)), Stationarity.SADDLE_OR_MAXIMUM),
-        (spectrum.positive & firm, Stationarity.MINIMUM),
+        (
+            ~minimum & curvature.negative & (found == Verdict.LOWER.value),
+            Stationarity.SADDLE_OR_MAXIMUM,
+        ),
+        (minimum & (jnp.min(curvature.firmness) > 0), Stationarity.MINIMUM),
         otherwise=Stationarity.DEGENERATE,
     )
-    is_minimum = verdict == Stationarity.MINIMUM.value
-    return Optimality(verdict, is_minimum, stationary, size, spectrum.lowest, spectrum.highest)
+    status = first_of(
+        (stationary & minimum, Status.CONVERGED),
+        (stationary & (found == Verdict.PLATEAU.value), Status.PLATEAU),
+        (verdict == Stationarity.SADDLE_OR_MAXIMUM.value, Status.SADDLE),
+        otherwise=Status.RUNNING,
+    )
+    hessian = hessian_products(problem, point, x).apply
+    lowest, highest = (
+        spectrum.by_matrix(space, x, hessian)
+        if dense
+        else spectrum.by_lanczos(space, x, hessian, steps)
+    )
+    return Optimality(
+        verdict=verdict,
+        is_minimum=verdict == Stationarity.MINIMUM.value,
+        is_stationary=stationary,
+        grad_norm=grad_norm,
+        min_eigenvalue=lowest,
+        max_eigenvalue=highest,
+        status=status,
+    )
 
 
 def check_optimality(
@@ -160,6 +147,8 @@ def check_optimality(
 ) -> Optimality:
     """Test the second-order conditions: g = 0, and every eigenvalue of H is positive.
 
+    It makes the measurements of the default stopping rule, and the result prints as a sentence.
+
     Args:
         fun: The objective.
         x: The point.
@@ -167,8 +156,9 @@ def check_optimality(
         has_aux: Whether `fun` returns `(value, aux)`.
         manifold: Where `x` lives. The gradient and Hessian are then the Riemannian ones.
         gtol: The largest gradient that counts as 0. By default, Newton's step must be under
-            ε^0.3 of the largest entry of x, which does not depend on the units of f.
-        dense: Whether to form the Hessian. The default does for up to 500 unknowns.
+            ε^0.3 of each variable's size, or promise nothing above the noise in f.
+        dense: Whether to form the Hessian for its eigenvalues. The default does for up to 500
+            unknowns.
         lanczos_steps: The Hessian-vector products for the eigenvalues otherwise.
         autodiff: `"reverse"` or `"forward"`.
 

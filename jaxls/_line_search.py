@@ -7,12 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core import vectors as vec
-from jaxls._core.parts import call_compiled, require, require_part
+from jaxls._core.parts import call_compiled, options_as, require, require_part
 from jaxls._core.vectors import Vector
-from jaxls._drivers import attempt as attempts
-from jaxls._drivers.inputs import as_args, build_space, flatten_start
-from jaxls._drivers.objective import Derivatives, build_objective
-from jaxls._drivers.problem import Problem
+from jaxls._directions.steepest import Steepest
+from jaxls._problem.inputs import as_args, build_space, flatten_start
+from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.problem import Problem
+from jaxls._steps.method import line_stepper
+from jaxls._steps.stepper import Stepper, run_trials
+from jaxls._steps.trials import begin_search, of_start
+from jaxls.initial_steps import unit
 from jaxls.searches import Line, Search, strong_wolfe
 from jaxls.status import SearchStatus
 
@@ -99,39 +103,39 @@ def line_search(
     if value is not None and grad is not None and not has_aux:
         known = jnp.asarray(value), like_x("grad", grad)
     objective = build_objective(fun, treedef, leaves, as_args(args), Derivatives(has_aux))
-    problem = Problem(objective, build_space(manifold, treedef, leaves), search=search)
-    found = call_compiled(_search, problem, leaves, direction, jnp.asarray(step), known)
+    problem = Problem(objective, build_space(manifold, treedef, leaves))
+    stepper = line_stepper(Steepest(), search, unit())
+    found = call_compiled(_search, problem, stepper, leaves, direction, jnp.asarray(step), known)
     return found._replace(x=treedef.unflatten(found.x), jac=treedef.unflatten(found.jac))
 
 
 def _search(
-    problem: Problem, x: Vector, direction: Vector, step: Array, known: Any
+    problem: Problem, stepper: Stepper, x: Vector, direction: Vector, step: Array, known: Any
 ) -> LineSearchResult:
-    problem, direction = problem.with_options_as(x), vec.cast_like(direction, x)
+    stepper, direction = options_as(vec.scalar_dtype(x), stepper), vec.cast_like(direction, x)
     if known is None:
         here = problem.evaluate(x)
     else:
         value, grad = vec.cast_like(known, problem.objective.shapes[:2])
-        here = problem.point(x, value, vec.conj(grad), None)
+        here = problem.space.point(x, value, vec.conj(grad), None)
     slope = vec.dot(here.ambient_grad, direction)
     line, step = Line(here.value.astype(slope.dtype), slope, jnp.int32(0)), step.astype(slope.dtype)
-    attempt = attempts.idle(problem.search, here)
-    attempt = attempts.launch_search(
-        problem.search, attempt, direction, vec.max_abs(direction), line, step
-    )
+    trials = of_start(stepper.search, here)
+    trials = trials._replace(direction=direction, direction_max=vec.max_abs(direction))
+    trials = begin_search(stepper.search, trials, line, step)
     # No allowance for rounding: the conditions that are reported hold as they are written.
-    attempt, _ = attempts.run_search(problem, here, attempt, slope < 0, None, None)
-    there = attempt.kept
+    _, trials = run_trials(stepper, problem, here, None, trials, slope < 0, None)
+    there, outcome = trials.best, trials.outcome
     return LineSearchResult(
-        step=attempt.kept_trial.step,
+        step=outcome.trial.step,
         x=there.x,
         fun=there.value,
         jac=problem.reported_gradient(there),
         aux=there.aux,
-        success=attempt.status == SearchStatus.ACCEPTED.value,
-        status=attempt.status,
-        decrease=attempt.decrease,
-        curvature=attempt.curvature,
-        trials=attempt.trials,
-        nfev=attempt.trials + int(known is None),
+        success=outcome.status == SearchStatus.ACCEPTED.value,
+        status=outcome.status,
+        decrease=outcome.decrease,
+        curvature=outcome.curvature,
+        trials=trials.made,
+        nfev=trials.made + int(known is None),
     )

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxls._call import build_call, execute, saved_state
+from jaxls._compile.progress_bar import progress_bar, require_plain_call
+from jaxls._compile.schedules import Schedule
 from jaxls._core.parts import split
-from jaxls._drivers.inputs import as_args, flatten_start, leaf_path
-from jaxls._drivers.monitoring import Iterate
-from jaxls._drivers.progress import progress_bar, require_plain_call
-from jaxls._drivers.schedules import Schedule
-from jaxls._drivers.state import Task
-from jaxls._drivers.task import build_task, execute, saved_state
-from jaxls._drivers.transform import Solver
+from jaxls._optax.solver import Solver
+from jaxls._problem.inputs import as_args, flatten_start, leaf_path
+from jaxls._solve.call import Call
+from jaxls._solve.monitoring import Iterate
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -31,6 +31,7 @@ def minimize(
     method: Solver | str | None = None,
     has_aux: bool = False,
     manifold: Any = None,
+    rtol: Any = None,
     gtol: Any = None,
     ftol: Any = None,
     xtol: Any = None,
@@ -63,6 +64,8 @@ def minimize(
             and `lbfgs` otherwise.
         has_aux: Whether `fun` returns `(value, aux)`.
         manifold: A manifold, or a pytree of them that is a prefix of `x0`.
+        rtol: The relative accuracy in x that the default rule asks for, in place of √ε. The
+            minimum is still verified.
         gtol: Succeed only when the gradient's largest absolute entry, or on a manifold its norm,
             is at most this.
         ftol: Stop when a step changes f by at most this share of its size.
@@ -95,46 +98,64 @@ def minimize(
         Nocedal & Wright, Numerical Optimization, chapters 2 to 7.
     """
     x, treedef = flatten_start(x0)
-    task = build_task(
-        fun, x, treedef, as_args(args), method=method, has_aux=has_aux, manifold=manifold,
-        gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev, jac=jac, hess=hess,
-        hessp=hessp, autodiff=autodiff, resume=saved_state("resume", resume),
-        warm_start=saved_state("warm_start", warm_start), history=history,
-        keep_iterates=keep_iterates, stop=stop, callback=callback,
-    )  # fmt: skip
-    result = _with_progress(task) if progress else _run(task)
-    if not task.problem.space.is_flat and not isinstance(result.status, jax.core.Tracer):
-        _refuse_if_off_manifold(task, result)
+    call = build_call(
+        fun,
+        x,
+        treedef,
+        as_args(args),
+        method=method,
+        has_aux=has_aux,
+        manifold=manifold,
+        rtol=rtol,
+        gtol=gtol,
+        ftol=ftol,
+        xtol=xtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        jac=jac,
+        hess=hess,
+        hessp=hessp,
+        autodiff=autodiff,
+        resume=saved_state("resume", resume),
+        warm_start=saved_state("warm_start", warm_start),
+        history=history,
+        keep_iterates=keep_iterates,
+        stop=stop,
+        callback=callback,
+    )
+    result = _with_progress(call) if progress else _run(call)
+    if not call.problem.space.is_flat and not isinstance(result.status, jax.core.Tracer):
+        _refuse_if_off_manifold(call, result)
     return result
 
 
-def _run(task: Task) -> Result:
-    skeleton, operands = split(task)
+def _run(call: Call) -> Result:
+    skeleton, operands = split(call)
     return _execute(skeleton, _AUTO, operands)
 
 
-def _refuse_if_off_manifold(task: Task, result: Result) -> None:
+def _refuse_if_off_manifold(call: Call, result: Result) -> None:
     if int(result.status) != Status.OFF_MANIFOLD:
         return
-    for index, manifold in enumerate(task.problem.space.manifolds or ()):
-        if not manifold.contains(jnp.asarray(task.x0[index])):
+    for index, manifold in enumerate(call.problem.space.manifolds or ()):
+        if not manifold.contains(jnp.asarray(call.x0[index])):
             name = type(manifold).__name__
             raise ValueError(
-                f"x0{leaf_path(task.treedef, index)} is not on {name}. "
+                f"x0{leaf_path(call.treedef, index)} is not on {name}. "
                 f"Call {name}().project(x0) first."
             )
 
 
-def _with_progress(task: Task) -> Result:
+def _with_progress(call: Call) -> Result:
     """Resuming is exact, so pieces of a few evaluations make up the same solve."""
     require_plain_call()
-    budgets = np.asarray(task.budgets)
-    used = np.array([task.resume.nit, task.resume.nfev] if task.resume else [0, 0], np.int64)
+    budgets = np.asarray(call.budgets)
+    used = np.array([call.resume.nit, call.resume.nfev] if call.resume else [0, 0], np.int64)
     first, limits = used, used + budgets
     with progress_bar() as bar:
         while True:
             piece = np.minimum(limits - used, [budgets[0], bar.piece]).astype(np.int32)
-            result = _run(dataclasses.replace(task, budgets=piece))
+            result = _run(dataclasses.replace(call, budgets=piece))
             used = np.array([result.nit, result.nfev], np.int64)
             note = (
                 f"steps, f = {float(result.fun):<13.6g} gradient = {float(result.grad_norm):<8.2g}"
@@ -145,7 +166,5 @@ def _with_progress(task: Task) -> Result:
             if bar.interrupted:
                 return result._replace(status=jnp.int32(Status.INTERRUPTED))
             # The history is already as long as it should be.
-            monitor = dataclasses.replace(task.monitor, rows=min(task.monitor.rows, 1))
-            task = dataclasses.replace(
-                task, resume=result.state, warm_direction=None, monitor=monitor
-            )
+            monitor = dataclasses.replace(call.monitor, rows=min(call.monitor.rows, 1))
+            call = dataclasses.replace(call, resume=result.state, warm_memory=None, monitor=monitor)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxls._call import build_call, execute, saved_state
+from jaxls._compile import kernel
+from jaxls._compile.progress_bar import progress_bar, require_plain_call
+from jaxls._compile.schedules import SCHEDULES, Schedule, on_each_device
 from jaxls._core.parts import Number, Skeleton, is_array, require_choice, require_size, split
 from jaxls._core.tracing import is_top_level
-from jaxls._drivers import kernel
-from jaxls._drivers.inputs import Batched, as_args, flatten_start
-from jaxls._drivers.progress import progress_bar, require_plain_call
-from jaxls._drivers.schedules import SCHEDULES, Schedule, on_each_device
-from jaxls._drivers.task import build_task, execute, saved_state
+from jaxls._problem.inputs import Batched, as_args, flatten_start
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -28,7 +28,7 @@ _MAX_PIECE = 2**14  # problems in one call from a thread
 _PROGRESS_PIECES = 50
 _KEYWORDS = [
     name
-    for name, parameter in inspect.signature(build_task).parameters.items()
+    for name, parameter in inspect.signature(build_call).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 ]
 
@@ -96,9 +96,9 @@ def minimize_batch(
     with (
         contextlib.nullcontext() if manual else jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
     ):
-        task = build_task(fun, x, treedef, args, keep_state=keep_state, **options)
+        call = build_call(fun, x, treedef, args, keep_state=keep_state, **options)
     skeleton, operands = split(
-        task, lambda leaf: is_array(leaf) or isinstance(leaf, Batched | Number)
+        call, lambda leaf: is_array(leaf) or isinstance(leaf, Batched | Number)
     )
     batched = tuple(isinstance(operand, Batched) and operand.mapped for operand in operands)
     operands = [a.value if isinstance(a, Batched) else a for a in operands]
@@ -123,7 +123,7 @@ def minimize_batch(
     if not size or (workers == 1 and not progress):
         return _solve(*plan, operands)
     unstarted = (
-        [np.array([0, 1], np.int32) if a is task.budgets else a for a in operands]
+        [np.array([0, 1], np.int32) if a is call.budgets else a for a in operands]
         if progress
         else None
     )

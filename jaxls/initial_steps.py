@@ -1,10 +1,10 @@
 """Rules for the first step that a search tries. Pass one to a solver as `initial_step=`.
 
-A solver that has no past yet, at the start or after a reset, tries a step as long as x instead.
+A solver that has no past yet, at the start or after a reset, tries a step a tenth as long as x.
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,24 +25,31 @@ class LastStep(NamedTuple):
 
 
 class InitialStep(Protocol):
+    """A rule that ignores `length` may set `reads_length = False`, which saves computing it."""
+
     def suggest(self, last: LastStep, slope: Array, length: Array) -> Array:
         """A step for a direction of this slope and length. It is used if positive and finite."""
 
 
 @part
 class Unit:
+    reads_length: ClassVar[bool] = False
+
     def suggest(self, last: LastStep, slope: Array, length: Array) -> Array:
         return jnp.ones_like(slope)
 
 
 @part
 class FirstOrder:
+    reads_length: ClassVar[bool] = False
+
     def suggest(self, last: LastStep, slope: Array, length: Array) -> Array:
         return last.step * (last.slope / slope)
 
 
 @part
 class Quadratic:
+    reads_length: ClassVar[bool] = False
     cap: Any
 
     def suggest(self, last: LastStep, slope: Array, length: Array) -> Array:
@@ -58,6 +65,7 @@ class BarzilaiBorwein:
 
 @part
 class Grow:
+    reads_length: ClassVar[bool] = False
     factor: Any
 
     def suggest(self, last: LastStep, slope: Array, length: Array) -> Array:

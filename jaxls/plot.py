@@ -10,7 +10,7 @@ import numpy as np
 from jaxls import _line_search
 from jaxls._core import vectors as vec
 from jaxls._core.parts import require_choice
-from jaxls._drivers.inputs import as_args, flatten_start
+from jaxls._problem.inputs import as_args, flatten_start
 from jaxls.result import Result
 from jaxls.searches import Search, strong_wolfe
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxls._core.printing import entry_names, is_concrete
 from jaxls.status import Status
 
 _MESSAGES = {
@@ -20,22 +21,22 @@ _MESSAGES = {
     "gradient of {grad}. Raise maxiter, continue with resume=result, or rescale the variables.",
     Status.MAXFEV: "Not converged: maxfev was reached after {steps}, with f = {fun} and a "
     "gradient of {grad}. Raise maxfev, or continue with resume=result.",
-    Status.PRECISION_EXHAUSTED: "Precision exhausted after {steps}: rounding in {dtype}, or a "
-    "kink, hides further progress at f = {fun} with a gradient of {grad}. x is the best point "
-    "found. Loosen any tolerance you gave, or rescale the problem.",
+    Status.PRECISION_EXHAUSTED: "Stuck after {steps}, short of a minimum or of your tolerance: "
+    "rounding in {dtype}, or a kink, hides further progress at f = {fun} with a gradient of "
+    "{grad}. x is the best point found. Loosen any tolerance you gave, or rescale the problem.",
     Status.SEARCH_FAILED: "The search failed after {steps}: f = {fun} does not fall where its "
     "gradient, of size {grad}, says it should. Check the gradient with jaxls.check_gradient, and "
     "look for kinks, jumps or randomness in the objective.",
     Status.UNBOUNDED: "The objective seems unbounded below: f = {fun} after {steps}, and still "
-    "falling. Check its sign, or add a penalty.",
+    "falling{runaway}. No finite minimum was found. Check its sign, or add a penalty.",
     Status.NONFINITE_START: "Not started: x0, the value there ({fun}) or the gradient there "
     "({grad}) is not finite. Start inside the objective's domain, and check the data for NaN.",
     Status.NONFINITE: "Stopped after {steps} at f = {fun}: further steps meet NaN or infinite "
     "values. If the minimum lies on the edge of the domain, reparametrize, for example with "
     "jnp.exp. With a fixed step, shorten it.",
-    Status.PLATEAU: "Stopped on a plateau after {steps}: f = {fun} no longer depends on some "
-    "variable, so the small gradient, {grad}, proves nothing. Try another start, or add a penalty "
-    "if the best value lies at infinity.",
+    Status.PLATEAU: "No finite minimum was found after {steps}: f levels off at {fun}{runaway}, "
+    "so the small gradient, {grad}, proves nothing. If the best value lies at infinity, as with "
+    "separable data, add a penalty. Otherwise this is a plateau: try another start.",
     Status.SADDLE: "Stopped at a saddle or maximum after {steps}: f = {fun} and the gradient is "
     "{grad}, but the curvature is negative. Perturb x, or use a search other than `fixed`.",
     Status.OFF_MANIFOLD: "Not started: x0 is not on the manifold. Call manifold.project(x0) first.",
@@ -48,6 +49,10 @@ _MESSAGES = {
 _FLOAT64 = (
     ' For more digits, call jax.config.update("jax_enable_x64", True) at start-up and use float64 '
     "data and x0."
+)
+_UNMEASURED = (
+    "f falls no further, but the check could not finish measuring the weakest curvature, so it "
+    "claims no accuracy for x. The problem may be redundant or ill-conditioned"
 )
 _POOR = 1e-5  # a relative error that deserves that advice
 
@@ -67,10 +72,11 @@ class Result(NamedTuple):
         nhev: The Hessians computed.
         nhvp: The Hessian-vector products computed.
         grad_norm: The gradient's largest absolute entry, or on a manifold its norm.
-        accuracy: The default rule's last estimate of the relative error in `x`, or NaN.
+        accuracy: The default rule's estimate of the relative error in `x`, or NaN if it has none.
         hess_inv: A dense quasi-Newton method's inverse Hessian of the raveled `x`, or None.
         history: A `History` if one was asked for, or None.
         packed_state: The storage behind `state`.
+        runaway: Booleans like `x`. With `PLATEAU` or `UNBOUNDED`, the entries that run away.
     """
 
     x: Any
@@ -88,6 +94,7 @@ class Result(NamedTuple):
     hess_inv: Array | None
     history: Any
     packed_state: Any
+    runaway: Any = None
 
     @property
     def state(self) -> Any:
@@ -97,7 +104,7 @@ class Result(NamedTuple):
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, the problems counted by status."""
-        if not _is_concrete(self.status):
+        if not is_concrete(self.status):
             raise TypeError(
                 "`message` needs values. Read it outside jit and vmap, or use `status`."
             )
@@ -121,19 +128,21 @@ class Result(NamedTuple):
         dtypes = [leaf.dtype for leaf in (*jax.tree.leaves(self.x), self.fun)]
         coarsest = min((jax.numpy.finfo(dtype) for dtype in dtypes), key=lambda info: info.nmant)
         settled = f"x has settled, to about {error:.0e} relative or better, in {coarsest.dtype}"
+        running = entry_names(jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.runaway))
         message = _MESSAGES[Status(int(status))].format(
             steps=f"{nit} step{'s' * int(nit != 1)} and {nfev} evaluation{'s' * int(nfev != 1)}",
             fun=f"{float(fun):.6g}",
             grad=f"{grad:.2g}",
             dtype=coarsest.dtype,
-            accuracy="the gradient at the start is 0" if np.isnan(error) else settled,
+            accuracy=_UNMEASURED if np.isnan(error) else settled,
+            runaway=running and f" with {running} running away",
         )
         limited = status in (Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED, Status.PLATEAU)
         poor = limited or (status == Status.CONVERGED and error > _POOR)
         return message + _FLOAT64 if poor and coarsest.bits < 64 else message
 
     def __repr__(self) -> str:
-        if not _is_concrete(self.status):
+        if not is_concrete(self.status):
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
         statuses = np.asarray(self.status)
         if statuses.ndim > 0:
@@ -158,9 +167,3 @@ class _Plain:
 
     def __repr__(self) -> str:
         return self.text
-
-
-def _is_concrete(value: Any) -> bool:
-    return isinstance(value, jax.Array | np.ndarray | np.integer) and not isinstance(
-        value, jax.core.Tracer
-    )

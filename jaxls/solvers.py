@@ -19,14 +19,17 @@ import numpy as np
 
 from jaxls import initial_steps, modifications, searches
 from jaxls._core.parts import require, require_choice, require_part, require_size
+from jaxls._core.protocols import Direction, Model
 from jaxls._directions.conjugate import conjugate
 from jaxls._directions.limited_memory import LimitedMemory
 from jaxls._directions.newton import Newton
 from jaxls._directions.newton_cg import NewtonCG
 from jaxls._directions.quasi_newton import Broyden, SelfScaledBroyden, SymmetricRankOne
 from jaxls._directions.steepest import Steepest
-from jaxls._drivers.problem import check_direction
-from jaxls._drivers.transform import Recipe, Solver, solver
+from jaxls._optax.solver import Solver, solver
+from jaxls._steps.method import Method, check_fits, line_stepper
+from jaxls._steps.region import RegionStepper
+from jaxls._steps.stepper import Stepper
 from jaxls.initial_steps import InitialStep
 from jaxls.modifications import Modification
 from jaxls.searches import Search
@@ -37,12 +40,21 @@ Map = Callable[[Any], Any]
 
 
 def _compose(
-    direction: Any, search: Any, initial_step: Any, manifold: Any, scale: Any, preconditioner: Any
+    direction: Direction,
+    search: Any,
+    initial_step: Any,
+    manifold: Any,
+    scale: Any,
+    preconditioner: Any,
 ) -> Solver:
     search = searches.strong_wolfe() if search is None else search
     initial_step = initial_steps.unit() if initial_step is None else initial_step
     require_part("search", search, "judge", "jaxls.searches.backtracking()")
     require_part("initial_step", initial_step, "suggest", "jaxls.initial_steps.unit()")
+    return _solver(line_stepper(direction, search, initial_step), manifold, scale, preconditioner)
+
+
+def _solver(stepper: Stepper, manifold: Any, scale: Any, preconditioner: Any) -> Solver:
     if scale is not None and preconditioner is not None:
         raise ValueError("Give `scale` or `preconditioner`, not both.")
     if preconditioner is not None and not callable(preconditioner):
@@ -51,8 +63,8 @@ def _compose(
         scale = np.asarray(scale, float)
     for size in jax.tree.leaves(scale):
         require(lambda size: (size > 0) & (size < math.inf), "positive finite sizes", scale=size)
-    check_direction(direction, (), curved=manifold is not None)
-    return solver(Recipe(direction, search, initial_step, manifold, scale, preconditioner))
+    check_fits(stepper.learner, (), curved=manifold is not None)
+    return solver(Method(stepper, manifold=manifold, scale=scale, preconditioner=preconditioner))
 
 
 def _product_cap(max_products: Any) -> Any:
@@ -326,7 +338,9 @@ def newton(
     """
     modification = modifications.eigen_flip() if modification is None else modification
     require_part("modification", modification, "solve", "jaxls.modifications.eigen_flip()")
-    return _compose(Newton(modification, equilibrate), search, initial_step, manifold, None, None)
+    # The default threshold would also alter an ill-conditioned minimum, and stall there.
+    direction = Newton(modification, equilibrate, getattr(modification, "delta", None) is None)
+    return _compose(direction, search, initial_step, manifold, None, None)
 
 
 def newton_cg(
@@ -408,10 +422,10 @@ def trust_region(
     require(lambda radius: radius > 0, "a positive radius", max_radius=max_radius)
     if radius is not None:
         require(lambda radius: 0 < radius < math.inf, "a positive radius", radius=radius)
-    direction: Any = HessianModel(subproblem)
+    quadratic: Model = HessianModel(subproblem)
     if model == "sr1":
-        direction = SecantModel(subproblem)
+        quadratic = SecantModel(subproblem)
     elif subproblem == "steihaug":
-        direction = ProductModel(_product_cap(max_products))
+        quadratic = ProductModel(_product_cap(max_products))
     search = RatioTest(radius, eta, max_radius, max_trials=50)
-    return _compose(direction, search, None, manifold, scale, preconditioner)
+    return _solver(RegionStepper(quadratic, search), manifold, scale, preconditioner)

@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """Why a solve stopped. The first four are successes."""
 
     CONVERGED = 0
-    """The default rule: x has settled, and measured curvature confirms it."""
+    """The default rule: x is a local minimum, as well as this precision can tell."""
     GTOL = 1
     """The gradient is at most `gtol`."""
     FTOL = 2
@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     MAXFEV = 5
     """The budget of evaluations ran out."""
     PRECISION_EXHAUSTED = 6
-    """Rounding hides any further progress."""
+    """Stuck short of a minimum or of the tolerance: rounding, or a kink, hides further progress."""
     SEARCH_FAILED = 7
     """f does not fall where its gradient says that it should."""
     UNBOUNDED = 8
@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
     NONFINITE = 10
     """No step could avoid NaN or infinite values."""
     PLATEAU = 11
-    """f has gone flat in some variable, which is no evidence of a minimum."""
+    """f levels off as some variables run away, so there is no finite minimum that way."""
     SADDLE = 12
     """The gradient vanishes, the curvature is negative, and the solver could not leave."""
     OFF_MANIFOLD = 13

@@ -11,7 +11,10 @@ import optax
 
 from jaxls import initial_steps, solvers
 from jaxls._core.parts import require_part
-from jaxls._drivers.transform import Recipe, Solver, recipe_of, transformation
+from jaxls._directions.steepest import Steepest
+from jaxls._optax.halves import direction_half, search_half
+from jaxls._optax.solver import Solver, method_of
+from jaxls._steps.method import Method, line_stepper
 from jaxls.initial_steps import InitialStep
 from jaxls.modifications import Modification
 from jaxls.searches import Search, strong_wolfe
@@ -21,9 +24,7 @@ Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 def _direction_of(method: Solver) -> Transformation:
-    whole = recipe_of(method)
-    half = Recipe(whole.direction, None, scale=whole.scale, preconditioner=whole.preconditioner)
-    return transformation(half)
+    return direction_half(method_of(method))
 
 
 def scale_by_linesearch(
@@ -51,7 +52,7 @@ def scale_by_linesearch(
     search, rule = search or strong_wolfe(), initial_step or initial_steps.unit()
     require_part("search", search, "judge", "jaxls.searches.backtracking()")
     require_part("initial_step", rule, "suggest", "jaxls.initial_steps.unit()")
-    return transformation(Recipe(None, search, rule))
+    return search_half(Method(line_stepper(Steepest(), search, rule)))
 
 
 def scale_by_steepest_descent(

@@ -82,7 +82,7 @@ def test_on_manifolds():
     assert_close(both(by_solving), both(exact), atol=1e-8)
 
 
-def test_a_failed_solve_or_a_singular_hessian_gives_nan():
+def test_a_failed_solve_or_an_undetermined_quantity_gives_nan():
     def derivatives(product_weight, ridge_weight, maxiter):
         def solve(c):
             fun = lambda x: (
@@ -91,15 +91,47 @@ def test_a_failed_solve_or_a_singular_hessian_gives_nan():
             result = jaxls.minimize(fun, jnp.array([3.0, 2]), gtol=1e-7, maxiter=maxiter)
             return jnp.stack([result.x[0], result.fun])
 
-        return jax.jacfwd(solve)(2.0)
+        return jax.jacrev(solve)(2.0)
 
     found = jax.vmap(derivatives)(
         jnp.array([1.0, 1, 1, 0]), jnp.array([1.0, 1, 0, 0]), jnp.array([99, 2, 99, 99])
     )
-    assert_allclose(found, [[1, 0], [np.nan, np.nan], [np.nan, 0], [np.nan, 0]], atol=1e-6)
+    assert_allclose(found, [[1, 0], [np.nan, np.nan], [np.nan, 0], [1, 0]], atol=1e-6)
 
 
 def test_it_costs_nothing_when_unused():
     text = jax.jit(solved).lower(0.7).as_text()
     assert "cholesky" not in text.lower()
     assert len(text) < 0.9 * len(jax.jit(jax.jacfwd(solved)).lower(0.7).as_text())
+
+
+@pytest.mark.parametrize(
+    ("start", "dtype"),
+    [
+        ([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float64),
+        ([[0, 0, 0], [1, 0.2, 0], [1.3, 0.9, 0]], np.float64),  # no curvature at all in z
+        ([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float32),
+    ],
+)
+def test_a_free_triangles_sides_follow_their_rest_lengths(start, dtype):
+    sides = lambda points: jnp.linalg.norm(points - jnp.roll(points, 1, 0), axis=1)
+    relax = lambda rest: jaxls.minimize(lambda p: jnp.sum((sides(p) - rest) ** 2), dtype(start)).x
+    rest = dtype([1.5, 1.1, 0.9])
+    for derivative in (jax.jacfwd, jax.jacrev):
+        assert_allclose(derivative(lambda rest: sides(relax(rest)))(rest), np.eye(3), atol=1e-4)
+    assert np.isnan(jax.grad(lambda rest: relax(rest)[0, 0])(rest)).all()
+
+
+@pytest.mark.parametrize("classes", [4, 400])
+def test_a_softmaxs_probabilities_follow_the_counts(classes):
+    def probabilities(counts):
+        fit = jaxls.minimize(lambda s: -counts @ jax.nn.log_softmax(s), jnp.zeros(classes))
+        return jax.nn.softmax(fit.x)
+
+    counts, first = 1.0 + jnp.arange(classes) % 7, lambda f: jax.grad(lambda c: f(c)[0])
+    assert_close(first(probabilities)(counts), first(lambda c: c / c.sum())(counts))
+
+
+def test_a_degenerate_minimum_gives_nan():
+    solve = lambda c: jaxls.minimize(lambda x: jnp.sum((x - c) ** jnp.array([4, 2])), [3.0, 3]).x
+    assert np.isnan(jax.jacfwd(solve)(1.0)).all()

@@ -86,7 +86,8 @@ def test_one_trace_one_compilation_and_one_call_site():
     result = jaxls.minimize(fun, np.zeros(2), (1.0,))
     jax.block_until_ready(result), jax.effects_barrier()
     assert len(points) == result.nfev
-    assert str(jax.make_jaxpr(lambda x: jaxls.minimize(distance, x))(START)).count(" cosh ") == 1
+    program = jax.make_jaxpr(lambda x: jaxls.minimize(distance, x, gtol=1e-6))(START)
+    assert str(program).count(" cosh ") == 1
 
 
 def test_captured_data_is_never_stale_under_a_transformation():
@@ -160,6 +161,8 @@ def test_names(method):
         (distance, 1.0, {"method": jaxls.lbfgs}, r"jaxls.lbfgs\(\)"),
         (distance, 1.0, {"method": optax.adam(0.1)}, "jaxls solver"),
         (distance, 1.0, {"gtol": -1}, "gtol=-1"),
+        (distance, 1.0, {"rtol": 0}, "0 < rtol < 1"),
+        (distance, 1.0, {"rtol": 1e-3, "gtol": 1e-3}, "only one"),
         (distance, 1.0, {"maxfev": 0}, "1 or more"),
         (distance, np.ones(2), {"jac": lambda x: x[0]}, "`jac` returned shapes"),
         (distance, np.ones(2), {"method": jaxls.lbfgs(scale=np.ones(3))}, "`scale` does not fit"),

@@ -8,11 +8,13 @@ from pathlib import Path
 import flax.serialization
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxls
-from tests.problems import DIRECTIONS, METHODS, START, rosenbrock, train
+from tests import saved_moments
+from tests.problems import DIRECTIONS, METHODS, START, each_of, rosenbrock, train
 
 FOLDER = Path(__file__).parent / "saved"
 SOLVERS = METHODS | {
@@ -31,9 +33,16 @@ def contents(name, steps=3):
     }
 
 
+def read(name):
+    return flax.serialization.msgpack_restore((FOLDER / f"{name}.msgpack").read_bytes())
+
+
 def load(name, template):
+    return restore(read(f"format1-{name}"), template)
+
+
+def restore(saved, template):
     """The saved tree, after checking that it has exactly the template's leaves."""
-    saved = flax.serialization.msgpack_restore((FOLDER / f"format1-{name}.msgpack").read_bytes())
     layout = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
     assert layout(saved) == layout(flax.serialization.to_state_dict(template))
     return flax.serialization.from_state_dict(template, saved)
@@ -54,11 +63,44 @@ def test_saved_states_load_whole_and_resume(name):
     assert_allclose(saved["minimize"].here.x[0], loop["x"], rtol=1e-6)
 
 
-def test_a_saved_solve_resumes():
-    saved = load("bfgs", jax.eval_shape(lambda: contents("bfgs")))
-    result = jaxls.minimize(rosenbrock, X0, resume=saved["minimize"], maxiter=2)
-    assert result.nit == 5
-    assert_allclose(result.x, saved["optax"]["later"], rtol=1e-9)
+@each_of(SOLVERS, quick=["bfgs", "nonmonotone", "sphere", "exact"])
+def test_a_saved_solve_goes_on_with_the_same_steps(name):
+    saved = load(name, jax.eval_shape(lambda: contents(name)))
+    resume = lambda **given: jaxls.minimize(rosenbrock, X0, method=SOLVERS[name], **given)
+    result, whole = resume(resume=saved["minimize"], maxiter=2), resume(maxiter=5)
+    # Starting afresh from the saved point would cost an evaluation more.
+    assert (result.nit, result.nfev) == (whole.nit, whole.nfev)
+    assert_allclose(result.x, whole.x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", saved_moments.SOLVES)
+def test_a_solve_saved_at_any_moment_finishes_at_the_same_minimum(name):
+    template = saved_moments.solve(name, maxiter=0).state
+    for version in range(1, int(template.version) + 1):
+        saved = read(f"format{version}-moments-{name}")
+        for moment, state in saved["states"].items():
+            result = saved_moments.solve(name, resume=restore(state, template))
+            assert result.success or name == "perturbed", moment
+            rtol = np.finfo(result.x.dtype).eps ** 0.5
+            assert_allclose(abs(result.x), abs(saved["x"]), rtol=rtol, atol=rtol, err_msg=moment)
+
+
+def test_a_saved_batch_and_an_orbax_checkpoint():
+    template = saved_moments.solve_batch(maxiter=0).state
+    with ocp.StandardCheckpointer() as checkpointer:
+        for version in range(1, int(template.version[0]) + 1):
+            saved = restore(read(f"format{version}-moments-batch"), template)
+            assert_allclose(saved_moments.solve_batch(resume=saved).x, 1, rtol=1e-8)
+            path = FOLDER.resolve() / f"format{version}-orbax"
+            state = checkpointer.restore(path, saved_moments.solve("default", maxiter=0).state)
+            assert state.nfev == 20
+            assert_allclose(saved_moments.solve("default", resume=state).x, 1, rtol=1e-8)
+
+
+def test_a_later_format_is_refused():
+    state = saved_moments.solve("default", maxiter=0).state
+    with pytest.raises(ValueError, match="Upgrade"):
+        saved_moments.solve("default", resume=state._replace(version=state.version + 1))
 
 
 def test_the_halves_of_solvers():

@@ -47,11 +47,12 @@ def truncated_cg(
     radius: Any = jnp.inf,
     inner: Inner = vec.dot,
     precondition: Operator | None = None,
+    suffices: Callable[[Vector], Any] = lambda step: False,
 ) -> Descent:
     """Minimize g·p + p·Hp/2 by conjugate gradients (Steihaug 1983).
 
-    It stops when the residual has shrunk by `tolerance`, on the boundary, or on meeting curvature
-    that is not positive, which it follows to the boundary if there is one.
+    It stops when the residual has shrunk by `tolerance`, when the step `suffices`, on the
+    boundary, or on meeting curvature that is not positive, which it follows to any boundary.
     """
     solve = precondition or (lambda v: v)
     # Dividing the whole model by the gradient's size keeps its squares in range.
@@ -77,8 +78,9 @@ def truncated_cg(
         solved = solve(residual)
         square = jnp.where(leaves, it.residual_square, inner(residual, solved))
         beta = square / it.residual_square
+        step = vec.axpy(alpha, it.direction, it.step)
         return _Iterate(
-            step=vec.axpy(alpha, it.direction, it.step),
+            step=step,
             residual=residual,
             direction=vec.select(
                 leaves, it.direction, vec.axpy(beta, it.direction, vec.neg(solved))
@@ -89,19 +91,32 @@ def truncated_cg(
             direction_square=square + beta**2 * it.direction_square,
             change=it.change + alpha * (alpha * curvature / 2 - it.residual_square),
             indefinite=indefinite,
-            done=leaves | ~(square > target),
+            done=leaves | ~(square > target) | suffices(step),
             products=it.products + 1,
         )
 
     start = _Iterate(
-        vec.zeros_like(grad), residual, vec.neg(first), start_square, zero, zero, start_square,
-        zero, no, ~(start_square > 0), jnp.int32(0),
-    )  # fmt: skip
+        step=vec.zeros_like(grad),
+        residual=residual,
+        direction=vec.neg(first),
+        residual_square=start_square,
+        step_square=zero,
+        cross=zero,
+        direction_square=start_square,
+        change=zero,
+        indefinite=no,
+        done=~(start_square > 0),
+        products=jnp.int32(0),
+    )
     end = lax.while_loop(lambda it: ~it.done & (it.products < max_products), advance, start)
-    converged = end.residual_square <= target
-    length = jnp.sqrt(end.step_square)
     return Descent(
-        end.step, end.change * size, length, end.direction, end.indefinite, converged, end.products
+        step=end.step,
+        change=end.change * size,
+        length=jnp.sqrt(end.step_square),
+        last_direction=end.direction,
+        indefinite=end.indefinite,
+        converged=end.residual_square <= target,
+        products=end.products,
     )
 
 

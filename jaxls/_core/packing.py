@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,9 +22,11 @@ class Packed:
     large: tuple[Array, ...]
     treedef: Any = dataclasses.field(metadata={"static": True})
     slots: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    view: Callable[[Any], Any] = dataclasses.field(metadata={"static": True})
 
+    @jax.jit
     def unpack(self) -> Any:
-        """The tree, with any batch axes that the buffers have gained."""
+        """The `view` of the tree, with any batch axes that the buffers have gained."""
         large = iter(self.large)
 
         def leaf(slot: Any) -> Array:
@@ -34,10 +37,10 @@ class Packed:
             piece = buffer[..., start : start + math.prod(shape)]
             return piece.reshape(buffer.shape[:-1] + shape).astype(dtype)
 
-        return self.treedef.unflatten(map(leaf, self.slots))
+        return self.view(self.treedef.unflatten(map(leaf, self.slots)))
 
 
-def pack(tree: Any) -> Packed:
+def pack(tree: Any, view: Callable[[Any], Any]) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
     groups: dict[Any, list[Array]] = {}
     slots: list[Any] = []
@@ -52,4 +55,4 @@ def pack(tree: Any) -> Packed:
         slots.append((list(groups).index(stored), start, leaf.shape, leaf.dtype))
         group.append(leaf.astype(stored).ravel())
     large = tuple(leaf for leaf, slot in zip(leaves, slots, strict=True) if slot is None)
-    return Packed(tuple(map(jnp.concatenate, groups.values())), large, treedef, tuple(slots))
+    return Packed(tuple(map(jnp.concatenate, groups.values())), large, treedef, tuple(slots), view)

@@ -1,7 +1,7 @@
 """The space a solver moves in: one manifold for each leaf, or flat space at no cost."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,18 @@ from jax import Array
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
 from jaxls._core.vectors import Vector
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector  # in the space
+    ambient: Vector | None  # the gradient in ordinary coordinates, where that differs
+    aux: Any
+
+    @property
+    def ambient_grad(self) -> Vector:
+        return self.grad if self.ambient is None else self.ambient
 
 
 @part
@@ -68,6 +80,18 @@ class Space:
             return ambient
         # Near a minimum, the rounding left by a large normal part would swamp the slopes.
         return self.tangent(x, self._each("gradient", x, ambient))
+
+    def point(self, x: Vector, value: Array, ambient: Vector, aux: Any) -> Point:
+        grad = self.gradient(x, ambient)
+        return Point(
+            x=x, value=value, grad=grad, ambient=None if self.is_flat else ambient, aux=aux
+        )
+
+    def secant(self, old: Point, new: Point, tangent_step: Vector) -> tuple[Vector, Vector]:
+        """The step from `old` to `new`, and the gradient at `old`, both as seen from `new`."""
+        if self.is_flat:
+            return vec.sub(new.x, old.x), old.grad
+        return self.transport(old.x, new.x, tangent_step), self.transport(old.x, new.x, old.grad)
 
     def hessian(self, x: Vector, ambient: Vector, product: Vector, v: Vector) -> Vector:
         return product if self.is_flat else self._each("hessian", x, ambient, product, v)

@@ -130,6 +130,10 @@ def max_abs(v: Vector) -> Array:
     return lax.bitcast_convert_type(jnp.minimum(largest, infinity), dtype)
 
 
+def all_equal(u: Vector, v: Vector) -> Array:
+    return functools.reduce(jnp.logical_and, each(lambda a, b: jnp.all(a == b), u, v))
+
+
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """top / bottom where that is finite."""
     quotient = top / jnp.where(bottom == 0, 1, bottom)

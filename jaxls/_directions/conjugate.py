@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part, require, require_choice
-from jaxls._core.site import Move, Proposal, Site
+from jaxls._core.protocols import Direction, LocalInfo, Move, Proposal
 from jaxls._core.vectors import Vector
 
 BETAS = ("fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan", "hager_zhang")
@@ -21,22 +21,25 @@ class ConjugateState(NamedTuple):
 
 
 @part
-class Conjugate:
+class Conjugate(Direction):
     beta: str
     restart_every: Any
     restart_overlap: Any
     dense: ClassVar[bool] = False
+    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> ConjugateState:
         return ConjugateState(vec.zeros_like(x), jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0))
 
-    def learn(self, state: ConjugateState, move: Move, site: Site) -> ConjugateState:
-        last = site.space.transport(move.origin, site.x, state.direction)
-        last = vec.select(state.age < 0, vec.neg(site.solve(move.grad)), last)
+    def learn(self, state: ConjugateState, move: Move, info: LocalInfo) -> ConjugateState:
+        last = info.space.transport(move.origin, info.x, state.direction)
+        last = vec.select(state.age < 0, vec.neg(info.solve(move.grad)), last)
         # β is a ratio of products, so a common factor keeps them in range and changes nothing.
-        g, old, d = (vec.scale(vec.ratio(1, move.size), v) for v in (site.grad, move.grad, last))
-        y, z, dot = vec.sub(g, old), site.solve(g), site.inner
-        old_z = site.solve(old)
+        g, old, d = (
+            vec.scale(vec.ratio(1, move.grad_norm), v) for v in (info.grad, move.grad, last)
+        )
+        y, z, dot = vec.sub(g, old), info.solve(g), info.inner
+        old_z = info.solve(old)
 
         if self.beta == "fletcher_reeves":
             beta = dot(g, z) / dot(old, old_z)
@@ -62,8 +65,8 @@ class Conjugate:
         last = vec.select(keep, last, vec.zeros_like(last))
         return ConjugateState(last, jnp.where(keep, beta, 0), jnp.where(keep, age, 0))
 
-    def propose(self, state: ConjugateState, site: Site) -> tuple[ConjugateState, Proposal]:
-        direction = vec.axpy(state.beta, state.direction, vec.neg(site.solve(site.grad)))
+    def propose(self, state: ConjugateState, info: LocalInfo) -> tuple[ConjugateState, Proposal]:
+        direction = vec.axpy(state.beta, state.direction, vec.neg(info.solve(info.grad)))
         return ConjugateState(direction, 0 * state.beta, jnp.maximum(state.age, 0)), Proposal(
             direction
         )

@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Move, Proposal, Site, inferred_diagonal
+from jaxls._core.protocols import Direction, LocalInfo, Move, Proposal
 from jaxls._core.vectors import Vector, matmul
+from jaxls._directions.shared import inferred_diagonal
 
 _MAX_UNROLLED = 40  # rows
 
@@ -59,17 +60,18 @@ def _combine(weights: Array, history: Vector) -> Vector:
     return vec.each(leaf_combine, history)
 
 
-def _precondition(state: LimitedState, site: Site, v: Vector) -> Vector:
-    if state.diagonal is None or site.precondition:
-        return site.solve(v)
+def _precondition(state: LimitedState, info: LocalInfo, v: Vector) -> Vector:
+    if state.diagonal is None or info.precondition:
+        return info.solve(v)
     return vec.unravel(state.diagonal * vec.ravel(v), v)
 
 
 @part
-class LimitedMemory:
+class LimitedMemory(Direction):
     memory: int
     infer_scale: bool
     dense: ClassVar[bool] = False
+    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> LimitedState:
         m, dtype = self.memory, vec.scalar_dtype(x)
@@ -77,49 +79,49 @@ class LimitedMemory:
         history = vec.each(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (2 * m,)), x)
         zeros = functools.partial(jnp.zeros, dtype=dtype)
         return LimitedState(
-            history,
-            zeros(2 * m),
-            zeros((m, m)),
-            zeros((m, m)),
-            zeros(m),
-            zeros(()),
-            jnp.int32(0),
-            jnp.ones(vec.dimension(x), dtype) if self.infer_scale else None,
+            history=history,
+            products=zeros(2 * m),
+            r_inverse=zeros((m, m)),
+            gram=zeros((m, m)),
+            curvatures=zeros(m),
+            gamma=zeros(()),
+            slot=jnp.int32(0),
+            diagonal=jnp.ones(vec.dimension(x), dtype) if self.infer_scale else None,
         )
 
-    def learn(self, state: LimitedState, move: Move, site: Site) -> LimitedState:
-        space, history = site.space, state.history
+    def learn(self, state: LimitedState, move: Move, info: LocalInfo) -> LimitedState:
+        space, history = info.space, state.history
         # Scaling s and y alike changes no update, and keeps their products in range.
-        shrink = vec.ratio(1, move.size)
-        s, y = vec.scale(shrink, move.step), vec.scale(shrink, vec.sub(site.grad, move.grad))
-        z = _precondition(state, site, y)
+        shrink = vec.ratio(1, move.grad_norm)
+        s, y = vec.scale(shrink, move.step), vec.scale(shrink, vec.sub(info.grad, move.grad))
+        z = _precondition(state, info, y)
         if move.slopes is None:
-            sy, sg = site.inner(s, y), shrink * site.inner(s, move.grad)
+            sy, sg = info.inner(s, y), shrink * info.inner(s, move.grad)
         else:
             sg, at_end = (shrink * (shrink * slope) for slope in move.slopes)
             sy = at_end - sg
-        zy, noise = site.inner(z, y), -vec.epsilon(s) * sg
+        zy, noise = info.inner(z, y), -vec.epsilon(s) * sg
         usable = (
             move.taken & (sy > jnp.maximum(noise, 0)) & jnp.isfinite(sy / zy + zy / sy + 1 / sy)
         )
 
         if not space.is_flat:
             # The small matrices are kept: the transports are isometries to second order.
-            history = jax.vmap(lambda row: space.transport(move.origin, site.x, row))(history)
+            history = jax.vmap(lambda row: space.transport(move.origin, info.x, row))(history)
 
         def write(rows: Array, new: Array, offset: int) -> Array:
             new = jnp.where(usable, new, jnp.zeros_like(new))
             return lax.dynamic_update_index_in_dim(rows, new, 2 * state.slot + offset, 0)
 
         history = vec.each(lambda rows, s, z: write(write(rows, s, 0), z, 1), history, s, z)
-        if site.learned:
-            products = _products(history, space.lower(site.x, site.grad))
+        if info.learned:
+            products = _products(history, space.lower(info.x, info.grad))
         else:
             products = state.products
-        if site.learned and space.is_flat:
+        if info.learned and space.is_flat:
             with_y = (products - state.products) * shrink
         else:
-            with_y = _products(history, space.lower(site.x, y))
+            with_y = _products(history, space.lower(info.x, y))
 
         new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         others = (state.curvatures > 0) & ~new
@@ -138,24 +140,24 @@ class LimitedMemory:
             diagonal=state.diagonal,
         )
 
-    def propose(self, state: LimitedState, site: Site) -> tuple[LimitedState, Proposal]:
+    def propose(self, state: LimitedState, info: LocalInfo) -> tuple[LimitedState, Proposal]:
         products = state.products
-        if not site.learned:
-            products = _products(state.history, site.space.lower(site.x, site.grad))
+        if not info.learned:
+            products = _products(state.history, info.space.lower(info.x, info.grad))
         filled = state.curvatures > 0
         fresh = ~jnp.any(filled)
         gamma = jnp.where(fresh, 1, state.gamma)
-        if state.diagonal is not None and site.space.is_flat and not site.textbook:
-            infer = lambda _: inferred_diagonal(site, weak_evidence=False)
+        if state.diagonal is not None and info.space.is_flat and not info.textbook:
+            infer = lambda _: inferred_diagonal(info, weak_evidence=False)
             state = state._replace(diagonal=vec.when(fresh, infer, state.diagonal))
         with_s, with_y = jnp.where(filled, products[0::2], 0), jnp.where(filled, products[1::2], 0)
         u = matmul(state.r_inverse, with_s)
         p = matmul(state.curvatures * u + gamma * (matmul(state.gram, u) - with_y), state.r_inverse)
         weights = jnp.where(filled[:, None], jnp.stack([-p, gamma * u], axis=1), 0).ravel()
         direction = vec.axpy(
-            -gamma, _precondition(state, site, site.grad), _combine(weights, state.history)
+            -gamma, _precondition(state, info, info.grad), _combine(weights, state.history)
         )
-        return state, Proposal(site.space.tangent(site.x, vec.shared(direction)), fresh=fresh)
+        return state, Proposal(info.space.tangent(info.x, vec.shared(direction)), fresh=fresh)
 
     def reset(self, state: LimitedState) -> LimitedState:
         return state._replace(curvatures=jnp.zeros_like(state.curvatures))

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Escape, Move, Proposal, Site, Work, dense_escape
+from jaxls._core.protocols import Direction, Escape, LocalInfo, Proposal, Work
 from jaxls._core.vectors import Vector
+from jaxls._directions.shared import dense_escape
 
 
 class NewtonState(NamedTuple):
@@ -17,35 +18,30 @@ class NewtonState(NamedTuple):
 
 
 @part
-class Newton:
+class Newton(Direction):
     modification: Any
     equilibrate: bool
+    trusts_cholesky: bool  # a Hessian that has a Cholesky factor is used as it is
     dense: ClassVar[bool] = True
+    uses_hessian: ClassVar[bool] = True
 
     def init(self, x: Vector) -> NewtonState:
         return NewtonState(jnp.zeros((vec.dimension(x),) * 2, vec.scalar_dtype(x)))
 
-    def learn(self, state: NewtonState, move: Move, site: Site) -> NewtonState:
-        return state
-
-    def propose(self, state: NewtonState, site: Site) -> tuple[NewtonState, Proposal]:
-        hessian = lax.cond(site.moved, site.hessian, lambda: state.hessian)
-        grad = vec.ravel(site.grad)
+    def propose(self, state: NewtonState, info: LocalInfo) -> tuple[NewtonState, Proposal]:
+        hessian = lax.cond(info.moved, info.hessian, lambda: state.hessian)
+        grad = vec.ravel(info.grad)
         weights = linalg.equilibrate(hessian) if self.equilibrate else jnp.ones_like(grad)
         matrix, target = linalg.rescale(hessian, weights), -grad / weights
         factor, definite = linalg.cholesky(matrix)
-        # The default threshold would also alter an ill-conditioned minimum, and stall there.
-        definite &= getattr(self.modification, "delta", None) is None
+        definite &= self.trusts_cholesky
         step = lax.cond(
             definite,
             lambda: linalg.cholesky_solve(factor, target),
             lambda: self.modification.solve(matrix, target),
         )
-        vector, work = vec.unravel(step / weights, site.x), Work(hessians=vec.count(site.moved))
-        return NewtonState(hessian), Proposal(vector, doubtful=~definite, work=work)
+        vector, work = vec.unravel(step / weights, info.x), Work(hessians=vec.count(info.moved))
+        return NewtonState(hessian), Proposal(vector, doubtful=~definite, work=work, newton=True)
 
-    def escape(self, state: NewtonState, site: Site) -> Escape:
-        return dense_escape(state.hessian, site)
-
-    def reset(self, state: NewtonState) -> NewtonState:
-        return state
+    def escape(self, state: NewtonState, info: LocalInfo) -> Escape:
+        return dense_escape(state.hessian, info)

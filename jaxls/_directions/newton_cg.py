@@ -8,8 +8,9 @@ from jax import Array
 from jaxls._core import krylov
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Escape, Move, Proposal, Site, Work, matrix_free_escape, product_cap
+from jaxls._core.protocols import Direction, Escape, LocalInfo, Proposal, Work
 from jaxls._core.vectors import Vector
+from jaxls._directions.shared import matrix_free_escape, product_cap
 
 
 class ForcingState(NamedTuple):
@@ -17,33 +18,34 @@ class ForcingState(NamedTuple):
 
 
 @part
-class NewtonCG:
+class NewtonCG(Direction):
     max_products: Any
     dense: ClassVar[bool] = False
+    uses_hessian: ClassVar[bool] = True
 
     def init(self, x: Vector) -> ForcingState:
         return ForcingState(jnp.zeros((), vec.scalar_dtype(x)))
 
-    def learn(self, state: ForcingState, move: Move, site: Site) -> ForcingState:
-        return state
-
-    def propose(self, state: ForcingState, site: Site) -> tuple[ForcingState, Proposal]:
-        largest = jnp.maximum(state.largest_size, site.size)
+    def propose(self, state: ForcingState, info: LocalInfo) -> tuple[ForcingState, Proposal]:
+        largest = jnp.maximum(state.largest_size, info.grad_norm)
         found = krylov.truncated_cg(
-            site.linearize(),
-            site.grad,
-            tolerance=krylov.forcing(site.size, largest),
-            max_products=product_cap(site.x, self.max_products),
-            inner=site.inner,
-            precondition=site.solve,
+            info.linearize(),
+            info.grad,
+            tolerance=krylov.forcing(info.grad_norm, largest),
+            max_products=product_cap(info.x, self.max_products),
+            inner=info.inner,
+            precondition=info.solve,
         )
         fresh = ~(found.length > 0)
-        vector = vec.select(fresh, vec.neg(site.solve(site.grad)), found.step)
-        proposal = Proposal(vector, fresh, found.indefinite, Work(products=found.products))
+        vector = vec.select(fresh, vec.neg(info.solve(info.grad)), found.step)
+        proposal = Proposal(
+            vector,
+            fresh=fresh,
+            doubtful=found.indefinite,
+            work=Work(products=found.products),
+            newton=True,
+        )
         return ForcingState(largest), proposal
 
-    def escape(self, state: ForcingState, site: Site) -> Escape:
-        return matrix_free_escape(site)
-
-    def reset(self, state: ForcingState) -> ForcingState:
-        return state
+    def escape(self, state: ForcingState, info: LocalInfo) -> Escape:
+        return matrix_free_escape(info)

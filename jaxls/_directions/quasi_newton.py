@@ -8,8 +8,9 @@ from jax import Array
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.site import Move, Proposal, Site, inferred_diagonal
+from jaxls._core.protocols import Direction, LocalInfo, Move, Proposal
 from jaxls._core.vectors import Vector, matmul
+from jaxls._directions.shared import inferred_diagonal
 
 
 class DenseState(NamedTuple):
@@ -17,14 +18,14 @@ class DenseState(NamedTuple):
     fresh: Array  # no step has shaped `inverse` since the start or the last reset
 
 
-def _first_estimate(site: Site) -> Array:
-    if site.precondition:
-        return vec.as_matrix(site.precondition, site.x)
-    identity = jnp.eye(vec.dimension(site.x), dtype=vec.scalar_dtype(site.x))
+def _first_estimate(info: LocalInfo) -> Array:
+    if info.precondition:
+        return vec.as_matrix(info.precondition, info.x)
+    identity = jnp.eye(vec.dimension(info.x), dtype=vec.scalar_dtype(info.x))
     return (
         identity
-        if site.textbook
-        else identity * inferred_diagonal(site, weak_evidence=True)[None, :]
+        if info.textbook
+        else identity * inferred_diagonal(info, weak_evidence=True)[None, :]
     )
 
 
@@ -38,17 +39,18 @@ class _Pair(NamedTuple):
     yhy: Array
 
 
-class _Dense:
+class _Dense(Direction):
     """What the dense updates share."""
 
     dense: ClassVar[bool] = True
+    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> DenseState:
         return DenseState(jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)), jnp.asarray(True))
 
-    def propose(self, state: DenseState, site: Site) -> tuple[DenseState, Proposal]:
-        inverse = vec.when(state.fresh, lambda _: _first_estimate(site), state.inverse)
-        direction = vec.unravel(-matmul(inverse, vec.ravel(site.grad)), site.x)
+    def propose(self, state: DenseState, info: LocalInfo) -> tuple[DenseState, Proposal]:
+        inverse = vec.when(state.fresh, lambda _: _first_estimate(info), state.inverse)
+        direction = vec.unravel(-matmul(inverse, vec.ravel(info.grad)), info.x)
         return DenseState(inverse, state.fresh), Proposal(direction, fresh=state.fresh)
 
     def reset(self, state: DenseState) -> DenseState:
@@ -59,10 +61,10 @@ class _Dense:
         return linalg.symmetrize(state.inverse)
 
 
-def _pair(inverse: Array, move: Move, site: Site) -> _Pair:
+def _pair(inverse: Array, move: Move, info: LocalInfo) -> _Pair:
     # Scaling s and y alike changes no update, and keeps their products in range.
-    shrink = 1 / move.size
-    s, y = vec.ravel(move.step) * shrink, vec.ravel(vec.sub(site.grad, move.grad)) * shrink
+    shrink = 1 / move.grad_norm
+    s, y = vec.ravel(move.step) * shrink, vec.ravel(vec.sub(info.grad, move.grad)) * shrink
     image = matmul(inverse, y)
     return _Pair(s, y, image, *vec.shared((jnp.sum(s * y), jnp.sum(y * image))))
 
@@ -92,8 +94,8 @@ class Broyden(_Dense):
     mix: Any
     scale_up: bool
 
-    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
-        pair = _pair(state.inverse, move, site)
+    def learn(self, state: DenseState, move: Move, info: LocalInfo) -> DenseState:
+        pair = _pair(state.inverse, move, info)
         shortfall = pair.sy / pair.yhy
         # The family corrects an estimate that is too large quickly, and one too small slowly.
         growth = jnp.where(state.fresh | (self.scale_up & (shortfall > 1)), shortfall, 1)
@@ -102,8 +104,8 @@ class Broyden(_Dense):
 
 @part
 class SelfScaledBroyden(_Dense):
-    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
-        pair, grad = _pair(state.inverse, move, site), vec.ravel(move.grad) / move.size
+    def learn(self, state: DenseState, move: Move, info: LocalInfo) -> DenseState:
+        pair, grad = _pair(state.inverse, move, info), vec.ravel(move.grad) / move.grad_norm
         # The names are those of Al-Baali (1998). s·H⁻¹s follows from s being parallel to H·g.
         sg = jnp.sum(pair.s * grad)
         b = (sg / pair.sy) * (sg / jnp.sum(grad * matmul(state.inverse, grad)))
@@ -111,7 +113,7 @@ class SelfScaledBroyden(_Dense):
         a = b * h - 1
         rho = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
-        usable = ~state.fresh & (a > vec.epsilon(site.x) ** 0.5) & (1 + theta * a > 0)
+        usable = ~state.fresh & (a > vec.epsilon(info.x) ** 0.5) & (1 + theta * a > 0)
         theta = jnp.where(usable, theta, 0)
         sigma = 1 + theta * a
         root, ceiling = sigma ** (1 / (1 - max(len(grad), 2))), jnp.minimum(1, 1 / b)
@@ -126,9 +128,9 @@ class SelfScaledBroyden(_Dense):
 class SymmetricRankOne(_Dense):
     skip: Any
 
-    def learn(self, state: DenseState, move: Move, site: Site) -> DenseState:
-        pair = _pair(state.inverse, move, site)
-        skip = vec.epsilon(site.x) ** 0.5 if self.skip is None else self.skip
+    def learn(self, state: DenseState, move: Move, info: LocalInfo) -> DenseState:
+        pair = _pair(state.inverse, move, info)
+        skip = vec.epsilon(info.x) ** 0.5 if self.skip is None else self.skip
         # The first step only sets the scale: after that, its denominator is 0.
         scaled = state.inverse * (pair.sy / pair.yhy)
         updated = jnp.where(

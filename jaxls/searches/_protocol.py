@@ -45,9 +45,12 @@ class Verdict(NamedTuple):
 class Search(Protocol):
     """A line search as a state machine, written as a pytree of its options.
 
-    The driver applies `max_step` and `max_trials`, and keeps the lowest trial with sufficient
-    decrease in case the search fails. A search sets the class attribute `monotone = False` if it
-    may accept a rise in f, and `remembers = True` if it reads `last`.
+    The solver applies `max_step` and `max_trials`, and keeps the lowest trial with sufficient
+    decrease in case the search fails. Three class attributes are optional:
+
+    - `monotone = False`: it may accept a rise in f, so the solver keeps the lowest point too.
+    - `remembers = True`: it reads `last`, so its state is kept from one step to the next.
+    - `recovers = False`: the solver must take the textbook's steps, and never reset or replace one.
     """
 
     @property

@@ -3,7 +3,7 @@
 A trial's `step` is its length, and the line's `slope` times that is the model's change.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,6 @@ class RatioTest:
     eta: Any
     max_step: Any
     max_trials: Any
-    remembers: ClassVar[bool] = True
 
     def start(self, last: RadiusState | None, line: Line, step: Array) -> tuple[RadiusState, Array]:
         if last is None:

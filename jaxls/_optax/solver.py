@@ -1,0 +1,64 @@
+"""A solver as an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxls._core.parts import call_compiled
+from jaxls._optax.arguments import OfMethod, leaves_of, objective_of, require_given, shaped_like
+from jaxls._optax.states import SolverState
+from jaxls._optax.step import first_state, step
+from jaxls._steps.method import Method, check_fits
+
+
+class Init(OfMethod):
+    def __call__(self, params: Any) -> SolverState:
+        check_fits(self.method.stepper.learner, leaves_of(params), curved=False)
+        return first_state(self.method.stepper, params)
+
+
+class Update(OfMethod):
+    step: Callable[..., Any] = staticmethod(step)
+
+    def __call__(
+        self,
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, Any]:
+        if not (given := leaves_of(updates)):
+            return updates, state
+        require_given(params=params, value=value, grad=grad, value_fn=value_fn)
+        x, treedef = leaves_of(params), jax.tree.structure(params)
+        problem = self.method.problem(objective_of(value_fn, extra_args, treedef, x), treedef, x)
+        inputs = state, x, given, jnp.asarray(value), leaves_of(grad)
+        leaves, state = call_compiled(self.step, problem, self.method.stepper, *inputs)
+        return shaped_like(updates, leaves), state
+
+
+class Solver(optax.GradientTransformationExtraArgs):
+    """A direction and a search. Pass it to `minimize(method=...)`, or use it in an optax loop.
+
+    Its `update(updates, state, params, *, value, grad, value_fn)` returns what is to be added.
+    """
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"Solver{repr(method_of(self)).removeprefix('Method')}"
+
+
+def solver(method: Method) -> Solver:
+    return Solver(Init(method), Update(method))
+
+
+def method_of(solver: Any) -> Method:
+    return solver.update.method

@@ -1,0 +1,182 @@
+"""One step of a solver in an optax loop, with the stepper and the recovery of `minimize`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import options_as
+from jaxls._core.space import Point
+from jaxls._core.vectors import Vector, select
+from jaxls._optax.arguments import leaves_of, shaped_like
+from jaxls._optax.states import FORMAT_VERSION, SolverState
+from jaxls._problem.problem import Problem
+from jaxls._steps.recovery import should_retry, steps_are_short, way_off_saddle
+from jaxls._steps.rounding import Rounding, rounding_at
+from jaxls._steps.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
+from jaxls._steps.trials import Trials, of_start, request
+from jaxls.initial_steps import LastStep
+from jaxls.searches import Line
+from jaxls.status import SearchStatus
+
+
+class Searched(NamedTuple):
+    memory: Any
+    trials: Trials
+    evaluations: Array
+    retry: Array  # the next search is the one after a failure
+    done: Array
+
+
+def first_state(stepper: Stepper, params: Any) -> SolverState:
+    x = leaves_of(params)
+    stepper = options_as(vec.scalar_dtype(x), stepper)
+    zero, none, no = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0), jnp.asarray(False)
+    search = stepper.search.start(None, Line(value=zero, slope=zero, iteration=none), zero + 1)[0]
+    state = SolverState(
+        value=zero + jnp.inf,
+        grad=shaped_like(params, vec.zeros_like(x)),
+        grad_norm=zero,
+        step_size=zero,
+        trials=none,
+        status=jnp.int32(SearchStatus.RUNNING),
+        decrease=no,
+        curvature=no,
+        iteration=none,
+        version=jnp.int32(FORMAT_VERSION),
+        direction=stepper.learner.init(x) if x else None,
+        # Most searches carry nothing from step to step, so they share one format.
+        search=search if stepper.remembers else None,
+        last=LastStep(**dict.fromkeys(LastStep._fields, zero)),
+    )
+    # No two leaves share a buffer, so that the state can be donated.
+    return jax.tree.map(jnp.copy, state)
+
+
+def prepare(
+    problem: Problem, stepper: Stepper, state: SolverState, x: Vector, value: Array, ambient: Vector
+) -> tuple[Origin, Trials, Rounding]:
+    """The point that the caller evaluated, and a step that has not begun."""
+    point = problem.space.point(x, value.astype(problem.objective.shapes[0].dtype), ambient, None)
+    trials = of_start(stepper.search, point)
+    if state.search is not None:
+        trials = trials._replace(outcome=trials.outcome._replace(search=state.search))
+    origin = Origin(
+        point=point,
+        info=problem.local_info(point),
+        x_max=vec.max_abs(x),
+        last=state.last,
+        iteration=state.iteration,
+    )
+    return (
+        origin,
+        trials,
+        rounding_at(problem.epsilon(x), value.astype(state.value.dtype), point.value),
+    )
+
+
+def _off_any_saddle(stepper: Stepper, origin: Origin, begun: Begun, retry: Array) -> Begun:
+    """A loop has no end at which to look at the curvature, so look when its steps fail or fade."""
+    eps, last_size = vec.epsilon(origin.point.x), origin.last.step * origin.last.length
+    wanted = retry | ~begun.descends | steps_are_short(begun, last_size, origin.x_max, eps)
+    way = way_off_saddle(stepper, origin.point, origin.info, begun.memory, wanted)
+    escape = request(begun.trials, origin.point, way.step, way.ceiling)
+    return select(way.found, begun._replace(trials=escape, descends=way.found), begun)
+
+
+def _search(
+    problem: Problem, stepper: Stepper, origin: Origin, start: Searched, rounding: Rounding
+) -> Searched:
+    def search(before: Searched) -> Searched:
+        at = origin._replace(info=origin.info._replace(moved=~before.retry))
+        begun = stepper.begin(at, before.memory, before.trials, before.retry)
+        if stepper.learner.uses_hessian and stepper.recovers:
+            begun = _off_any_saddle(stepper, at, begun, before.retry)
+        memory, trials = run_trials(
+            stepper, problem, at.point, begun.memory, begun.trials, begun.descends, rounding
+        )
+        retry = should_retry(stepper, trials, before.retry)
+        after = Searched(
+            memory=memory,
+            trials=trials,
+            evaluations=before.evaluations + trials.made,
+            retry=retry,
+            done=~retry,
+        )
+        return vec.cast_like(after, before)
+
+    return lax.while_loop(lambda searched: ~searched.done, search, start)
+
+
+def step(
+    problem: Problem,
+    stepper: Stepper,
+    state: SolverState,
+    x: Vector,
+    given: Vector,
+    value: Array,
+    grad: Vector,
+) -> tuple[Vector, SolverState]:
+    """`given` is the gradient after any earlier transformation, and steers the direction."""
+    stepper, space = options_as(vec.scalar_dtype(x), stepper), problem.space
+    given, grad = vec.cast_like((given, grad), (x, x))
+    ambient = vec.conj(grad)
+    if any(map(jnp.iscomplexobj, x)):
+        # optax has the caller conjugate `updates`, and many pass that same tree as `grad`.
+        ambient = select(vec.max_abs(vec.sub(given, grad)) == 0, grad, ambient)
+    origin, trials, rounding = prepare(problem, stepper, state, x, value, ambient)
+    point, no = origin.point, jnp.asarray(False)
+    steered = origin._replace(
+        info=problem.local_info(point._replace(grad=space.gradient(x, given)))
+    )
+    start = Searched(
+        memory=state.direction, trials=trials, evaluations=jnp.int32(0), retry=no, done=no
+    )
+    searched = _search(problem, stepper, steered, start, rounding)
+
+    trials, info = searched.trials, problem.local_info(searched.trials.best)
+    larger_norm = jnp.maximum(origin.info.grad_norm, info.grad_norm)
+    move = move_of(stepper, problem, point, trials, trials.outcome.found, larger_norm)
+    memory = stepper.learner.learn(searched.memory, move, info)
+    return conclude(problem, state, point, trials, memory, searched.evaluations)
+
+
+def conclude(
+    problem: Problem,
+    state: SolverState,
+    origin: Point,
+    trials: Trials,
+    memory: Any,
+    evaluations: Array,
+) -> tuple[Vector, SolverState]:
+    """The update and the next state. A non-finite point leaves no trace in the memory."""
+    point, outcome, space, x = trials.best, trials.outcome, problem.space, origin.x
+    grad_norm = space.gradient_size(point.x, point.grad)
+    finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
+
+    def if_finite(new: Any, otherwise: Any) -> Any:
+        return select(finite, vec.cast_like(new, otherwise), otherwise)
+
+    updates = (
+        vec.scale(outcome.trial.step, trials.direction) if space.is_flat else vec.sub(point.x, x)
+    )
+    updated = state._replace(
+        value=jnp.where(finite, point.value, jnp.inf),
+        grad=shaped_like(state.grad, if_finite(vec.conj(point.ambient_grad), vec.zeros_like(x))),
+        grad_norm=jnp.where(finite, grad_norm, jnp.inf),
+        step_size=outcome.trial.step,
+        trials=evaluations,
+        status=outcome.status,
+        decrease=outcome.decrease,
+        curvature=outcome.curvature,
+        iteration=optax.safe_increment(state.iteration),
+        direction=if_finite(memory, state.direction),
+        search=None
+        if state.search is None
+        else select(outcome.found, outcome.search, state.search),
+        last=select(outcome.found, last_step(trials), state.last),
+    )
+    return select(outcome.found, updates, vec.zeros_like(x)), vec.cast_like(updated, state)

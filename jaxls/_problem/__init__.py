@@ -1,0 +1,1 @@
+"""What is minimized: the objective, its inputs, and the space that x moves in."""

@@ -1,0 +1,66 @@
+"""An objective in a space: everything that a stepper or a stopping rule may evaluate."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import part
+from jaxls._core.protocols import LocalInfo
+from jaxls._core.space import Point, Space
+from jaxls._core.vectors import Operator, Vector
+from jaxls._problem.objective import Objective
+from jaxls._problem.preconditioner import Preconditioner
+
+
+class Seen(NamedTuple):
+    """A point at some step along a line, with φ(step) − φ(0) and φ′(step)."""
+
+    point: Point
+    change: Array
+    slope: Array
+
+
+@part
+class Problem:
+    objective: Objective
+    space: Space
+    preconditioner: Preconditioner | None = None
+
+    def epsilon(self, x: Vector) -> float:
+        return vec.epsilon((*x, self.objective.shapes[0]))
+
+    def evaluate(self, x: Vector) -> Point:
+        return self.space.point(x, *self.objective(x))
+
+    def evaluate_along(self, origin: Point, direction: Vector, step: Array) -> Seen:
+        x, velocity = self.space.curve(origin.x, direction, step)
+        point = self.evaluate(x)
+        point = point._replace(value=point.value.astype(origin.value.dtype))
+        change = (point.value - origin.value).astype(step.dtype)
+        return Seen(point=point, change=change, slope=vec.dot(point.ambient_grad, velocity))
+
+    def reported_gradient(self, point: Point) -> Vector:
+        """What `jax.grad` would give in flat space, and the Riemannian gradient on a manifold."""
+        return vec.conj(point.ambient_grad) if self.space.is_flat else point.grad
+
+    def in_space(self, point: Point, product: Operator) -> Operator:
+        """The Hessian in the space, from its product in ordinary coordinates."""
+        return lambda v: self.space.hessian(point.x, point.ambient_grad, product(v), v)
+
+    def linearize(self, point: Point) -> Operator:
+        return self.in_space(point, self.objective.linearize(point.x))
+
+    def local_info(self, point: Point, grad_norm: Array | None = None, **flags: Any) -> LocalInfo:
+        if grad_norm is None:
+            grad_norm = self.space.gradient_size(point.x, point.grad)
+        return LocalInfo(
+            x=point.x,
+            grad=point.grad,
+            grad_norm=grad_norm,
+            space=self.space,
+            precondition=self.preconditioner,
+            hessian=lambda: self.objective.hessian(point.x),
+            linearize=lambda: self.linearize(point),
+            **flags,
+        )

@@ -1,0 +1,1 @@
+"""Stopping rules. They measure, and never move x."""

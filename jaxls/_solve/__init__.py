@@ -1,0 +1,1 @@
+"""The loops of `minimize`, and the state that they carry."""

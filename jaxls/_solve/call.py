@@ -1,0 +1,65 @@
+"""What a solve is given, and its first state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxls._core import vectors as vec
+from jaxls._core.parts import part
+from jaxls._core.protocols import Work
+from jaxls._core.vectors import Vector, first_of
+from jaxls._problem.problem import Problem
+from jaxls._rules.rule import Rule
+from jaxls._solve import progress
+from jaxls._solve.monitoring import Monitor
+from jaxls._solve.saved import SolveState
+from jaxls._solve.state import State
+from jaxls._steps import trials
+from jaxls._steps.stepper import Stepper
+from jaxls.status import Status
+
+
+@part
+class Call:
+    """One call of `minimize`."""
+
+    problem: Problem
+    stepper: Stepper
+    rule: Rule
+    x0: Vector
+    treedef: Any
+    budgets: Any  # maxiter, maxfev
+    monitor: Monitor
+    resume: SolveState | None
+    warm_memory: Any
+    keep_state: bool
+
+
+def initial_state(call: Call, x: Vector) -> State:
+    problem, space = call.problem, call.problem.space
+    value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
+    # Half the digits, and no more than float32 has, so that a point saved in float32 will do.
+    on_manifold = space.contains(x, vec.epsilon((*x, jnp.float32(0))) ** 0.5)
+    x = space.settle(x, on_manifold)
+    point = space.point(x, value + jnp.nan, vec.zeros_like(x), aux)
+    zero, none = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
+    off_manifold = ~on_manifold & jnp.isfinite(vec.max_abs(x))
+    memory = call.stepper.learner.init(x) if call.warm_memory is None else call.warm_memory
+    return State(
+        status=first_of((off_manifold, Status.OFF_MANIFOLD), otherwise=Status.RUNNING),
+        claim=jnp.int32(Status.RUNNING),
+        nit=none,
+        nfev=none,
+        work=Work(hessians=none, products=none),
+        point=point,
+        grad_norm=zero + jnp.nan,
+        lowest=None if call.stepper.monotone else point,
+        trials=trials.of_start(call.stepper.search, point),
+        memory=memory,
+        retrying=jnp.asarray(False),
+        progress=progress.at_start(value, zero, zero),
+        rule=call.rule.init(problem, x),
+        tolerances=call.rule.tolerances,
+        history=call.monitor.empty_history(x, value),
+    )

@@ -1,0 +1,194 @@
+"""A whole solve: open the state, descend and verify in rounds, and report."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import vectors as vec
+from jaxls._core.packing import pack
+from jaxls._core.parts import options_as
+from jaxls._core.vectors import Vector, first_of, select
+from jaxls._rules.rule import Finding, Situation
+from jaxls._solve.call import Call, initial_state
+from jaxls._solve.descend import can_descend, descend
+from jaxls._solve.saved import load, store
+from jaxls._solve.state import Limits, State
+from jaxls._steps.trials import request
+from jaxls.result import Result
+from jaxls.status import Status
+
+NO_LIMIT = 2**31 - 1
+
+
+def solve(call: Call) -> Result:
+    call = typed(call)
+    state, limits = open_state(call)
+    if not call.rule.verifies(call.stepper):
+        return report(call, descend(call, state, limits), limits)
+    # Every round ends the solve, takes a step or spends evaluations, so the limits bound them all.
+    state = lax.while_loop(
+        lambda state: is_open(call, state, limits),
+        lambda state: verify(call, descend(call, state, limits), limits),
+        state,
+    )
+    return report(call, state, limits)
+
+
+def is_open(call: Call, state: State, limits: Limits) -> Array:
+    return can_descend(state, limits) | _can_verify(call, state, limits)
+
+
+def _can_verify(call: Call, state: State, limits: Limits) -> Array:
+    affordable = state.nfev + call.rule.least_evaluations <= limits.nfev
+    return state.running & state.has_claim & affordable
+
+
+def verify(call: Call, state: State, limits: Limits) -> State:
+    """Let the rule examine its claim, if there is one."""
+
+    if not call.rule.verifies(call.stepper):
+        return state
+    wanted = _can_verify(call, state, limits)
+
+    def examine(state: State) -> State:
+        situation = Situation(
+            problem=call.problem,
+            stepper=call.stepper,
+            memory=state.memory,
+            point=state.point,
+            claim=state.claim,
+            start_value=state.progress.start_value,
+            effort=state.nit + state.work.products,
+            # Side by side with others, a problem with no claim must not keep them waiting.
+            budget=jnp.where(wanted, limits.nfev - state.nfev, 0),
+        )
+        rule, finding = call.rule.verify(state.rule, situation)
+        # No trial has been made from this point, and saying so frees two vectors meanwhile.
+        trials = state.trials._replace(best=state.point)
+        return _act_on(call, finding, state._replace(rule=rule, trials=trials))
+
+    return vec.when(wanted, examine, state)
+
+
+def _act_on(call: Call, finding: Finding, state: State) -> State:
+    """End the solve, or hand the rule's step to `descend`."""
+    follow = finding.done & finding.has_step & call.stepper.recovers
+    requested = request(state.trials, state.point, finding.step, finding.ceiling)
+    failure = jnp.where(follow, finding.status, state.progress.failure)
+    return state._replace(
+        status=jnp.where(finding.done & ~follow, finding.status, state.status),
+        claim=first_of((finding.done, Status.RUNNING), otherwise=state.claim),
+        nfev=state.nfev + finding.evaluations,
+        work=select(finding.done, state.work.plus(finding.work), state.work),
+        trials=select(follow, requested, state.trials),
+        progress=state.progress._replace(failure=failure),
+    )
+
+
+def typed(call: Call) -> Call:
+    stepper, rule = options_as(vec.scalar_dtype(call.x0), (call.stepper, call.rule))
+    return dataclasses.replace(call, stepper=stepper, rule=rule)
+
+
+def _layout(tree: Any) -> Any:
+    return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+
+
+def _resumed(call: Call, fresh: State, saved: State) -> State:
+    history = fresh.history
+    if history is not None and saved.history is not None:
+        if (history.x is None) != (saved.history.x is None):
+            raise ValueError("Resume with the same `keep_iterates` as the first call.")
+        history = jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), saved.history, history)
+    saved = saved._replace(history=history)
+    # Under another rule or search, the solve begins again at the saved point with its curvature.
+    again = initial_state(call, saved.point.x)._replace(
+        nit=saved.nit, nfev=saved.nfev, work=saved.work, memory=saved.memory, history=history
+    )
+    if _layout(again) != _layout(saved):
+        return again
+    paused = (saved.status == Status.STOPPED.value) | (saved.status == Status.INTERRUPTED.value)
+    saved = saved._replace(status=first_of((paused, Status.RUNNING), otherwise=saved.status))
+    return select(jnp.all(saved.tolerances == fresh.tolerances), saved, again)
+
+
+def open_state(call: Call) -> tuple[State, Limits]:
+    for memory in (call.warm_memory, call.resume and call.resume.direction):
+        if memory is not None and _layout(memory) != _layout(call.stepper.learner.init(call.x0)):
+            raise ValueError(
+                "The saved state does not fit this call. Use the method, shapes and dtypes of the "
+                "solve that it came from."
+            )
+    state = initial_state(call, call.x0)
+    if call.resume is not None:
+        state = _resumed(call, state, load(call.resume))
+    maxiter, maxfev = call.budgets
+    return state, Limits(
+        nit=state.nit + jnp.minimum(maxiter, NO_LIMIT - state.nit),
+        nfev=state.nfev + jnp.minimum(maxfev, NO_LIMIT - state.nfev),
+    )
+
+
+def _runaway(call: Call, state: State, status: Array, x: Vector) -> Vector:
+    """The entries that a plateau leaves undetermined, or that lead the way to −inf."""
+    # The leaders are within a factor of 16 of the largest.
+    least = jnp.where(status == Status.UNBOUNDED.value, vec.max_abs(x) / 16, jnp.inf)
+    leaders = vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x)
+    on_plateau = call.rule.runaway(state.rule)
+    return (
+        leaders
+        if on_plateau is None
+        else select(status == Status.PLATEAU.value, on_plateau, leaders)
+    )
+
+
+def report(call: Call, state: State, limits: Limits) -> Result:
+    """The result, with its trees still as tuples of leaves."""
+    problem, point, grad_norm = call.problem, state.point, state.grad_norm
+    status = first_of(
+        (state.running & ~state.has_claim & (state.nit >= limits.nit), Status.MAXITER),
+        (state.running, Status.MAXFEV),
+        otherwise=state.status,
+    )
+    success = call.rule.is_success(status)
+    if state.lowest is not None:
+        # With fixed steps, a spent budget returns the textbook's last iterate.
+        last = success | (status == Status.SADDLE.value) | (status == Status.STOPPED.value)
+        point = select(last | (state.running & (not call.stepper.recovers)), point, state.lowest)
+        grad_norm = problem.space.gradient_size(point.x, point.grad)
+    accuracy = call.rule.accuracy(state.rule)
+    if accuracy is None:
+        accuracy = jnp.full_like(grad_norm, jnp.inf)
+    return Result(
+        x=point.x,
+        fun=point.value,
+        jac=problem.reported_gradient(point),
+        aux=point.aux,
+        success=success,
+        status=status,
+        nit=state.nit,
+        nfev=state.nfev,
+        nhev=state.work.hessians,
+        nhvp=state.work.products,
+        grad_norm=grad_norm,
+        accuracy=jnp.where(jnp.isfinite(accuracy), accuracy, jnp.nan),
+        hess_inv=call.stepper.learner.inverse_hessian(state.memory),
+        history=state.history,
+        packed_state=pack(state, view=store) if call.keep_state else None,
+        runaway=_runaway(call, state, status, point.x),
+    )
+
+
+def with_structure(call: Call, result: Result) -> Result:
+    unflatten, history = call.treedef.unflatten, result.history
+    if history is not None and history.x is not None:
+        history = history._replace(x=unflatten(history.x))
+    return result._replace(
+        x=unflatten(result.x),
+        jac=unflatten(result.jac),
+        runaway=unflatten(result.runaway),
+        history=history,
+    )

@@ -1,0 +1,50 @@
+"""What the loops of a solve carry."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._core.protocols import Work
+from jaxls._core.space import Point
+from jaxls._solve.monitoring import History
+from jaxls._solve.progress import Progress
+from jaxls._steps.trials import Trials
+from jaxls.status import Status
+
+
+class State(NamedTuple):
+    status: Array
+    claim: Array  # that the rule has yet to verify, or `RUNNING`
+    nit: Array
+    nfev: Array
+    work: Work
+    point: Point  # its value is NaN until the start has been evaluated
+    grad_norm: Array
+    lowest: Point | None  # only where the search may go uphill
+    trials: Trials
+    memory: Any  # of the direction or model
+    retrying: Array
+    progress: Progress
+    rule: Any
+    tolerances: Array  # that the rule's state and the progress were reached under
+    history: History | None
+
+    @property
+    def starting(self) -> Array:
+        return jnp.isnan(self.point.value)
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+    @property
+    def has_claim(self) -> Array:
+        return self.claim != Status.RUNNING.value
+
+
+class Limits(NamedTuple):
+    """The counts at which a call stops."""
+
+    nit: Array
+    nfev: Array

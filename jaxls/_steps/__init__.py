@@ -1,0 +1,1 @@
+"""Steppers: which point to try next, and whether to keep it."""

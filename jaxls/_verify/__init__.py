@@ -1,0 +1,1 @@
+"""The measurements that tell whether a point is a minimum."""

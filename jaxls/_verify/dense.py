@@ -1,0 +1,147 @@
+"""All of a small problem's curvature, by making its axes conjugate.
+
+This is an LDLᵀ factorization in which each pivot is measured by a product of its own. A matrix
+loses curvature under ε of its diagonal to rounding, but for a fit these products resolve ε².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import vectors as vec
+from jaxls._core.space import Point, Space
+from jaxls._core.vectors import Vector, matmul, ratio
+from jaxls._verify.curvature import FARTHEST, WEAK, Curvature, Products, Ray, finite_part
+from jaxls._verify.scales import scales_at
+
+# A pivot under this share of its coupling to another row waits for that row, as in the method of
+# Bunch and Kaufman. Otherwise a saddle's way down would be nearly all along the flat row.
+_PIVOT = 1 / 16
+_FIRST_TRY, _AFTER_SWITCH, _AFTER_MIX = range(3)
+
+
+class Conjugate(NamedTuple):
+    rows: Array  # directions, each conjugate to those that were done before it
+    curvatures: Array
+    strengths: Array  # each curvature as a share of what the diagonal alone would give
+    diagonal: Array
+    done: Array
+    current: Array
+    previous: Array
+    attempt: Array  # at finding the next pivot
+    products: Array
+
+
+def _is_resolved(strength: Array, precision: float) -> Array:
+    """Halfway, in digits, between what a matrix resolves and what a product can."""
+    return jnp.abs(strength) > precision**1.5
+
+
+def conjugate_axes(products: Products, x: Vector) -> Conjugate:
+    n, dtype = vec.dimension(x), vec.scalar_dtype(x)
+    numbers = jnp.arange(n, dtype=jnp.int32)
+
+    def measure(s: Conjugate) -> Conjugate:
+        row, is_current = s.rows[s.current], numbers == s.current
+        couplings = matmul(s.rows, vec.ravel(finite_part(products.apply(vec.unravel(row, x)))))
+        curvature, couplings = couplings[s.current], jnp.where(s.done | is_current, 0, couplings)
+        partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
+        coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
+        pivot = (jnp.abs(curvature) >= _PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
+        # If both rows are small beside their coupling, as in x·y, their difference is not.
+        mix = ~pivot & (s.attempt == _AFTER_SWITCH)
+
+        diagonal = s.diagonal + jnp.where(is_current & pivot, jnp.abs(curvature), 0)
+        strength = ratio(curvature, jnp.sum(diagonal * row * row))
+        usable = pivot & _is_resolved(strength, products.precision)
+        factors = jnp.where(usable, ratio(couplings, curvature), 0)
+        done = s.done | (is_current & pivot)
+        following = lax.argmin(jnp.where(done, n, (numbers - s.current) % n), 0, jnp.int32)
+        mixed = jnp.where(is_current & mix, jnp.sign(coupling), 0)
+        source = s.rows[jnp.where(mix, s.previous, s.current)]
+        return Conjugate(
+            rows=s.rows - jnp.outer(factors + mixed, source),
+            curvatures=jnp.where(is_current, curvature, s.curvatures),
+            strengths=jnp.where(is_current, strength, s.strengths),
+            diagonal=diagonal + jnp.abs(factors * couplings),
+            done=done,
+            current=vec.first_of((pivot, following), (mix, s.current), otherwise=partner),
+            previous=s.current,
+            attempt=jnp.where(pivot, _FIRST_TRY, s.attempt + 1),
+            products=s.products + 1,
+        )
+
+    zeros, none = jnp.zeros(n, dtype), jnp.int32(0)
+    start = Conjugate(
+        rows=jnp.eye(n, dtype=dtype),
+        curvatures=zeros,
+        strengths=zeros,
+        diagonal=zeros,
+        done=jnp.zeros(n, bool),
+        current=none,
+        previous=none,
+        attempt=none,
+        products=none,
+    )
+    # Each pivot takes at most three products.
+    return lax.while_loop(lambda s: ~jnp.all(s.done), measure, start)
+
+
+def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
+    """One size for each entry of the raveled x, in which a complex entry counts twice."""
+    copies = [[size] * (1 + jnp.iscomplexobj(leaf)) for size, leaf in zip(sizes, x, strict=True)]
+    return vec.ravel(tuple(size for pair in copies for size in pair))
+
+
+def measure(space: Space, point: Point, start: Vector, products: Products, eps: float) -> Curvature:
+    x, found = point.x, conjugate_axes(products, point.x)
+    rows, curvatures = found.rows, found.curvatures
+    roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
+    scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)
+    lengths = jnp.max(jnp.abs(rows) / _for_each_unknown(scales.reach, x)[None, :], axis=1)
+    slopes = matmul(rows, vec.ravel(point.grad))
+
+    resolved = _is_resolved(found.strengths, products.precision)
+    strong = jnp.abs(found.strengths) > WEAK * products.precision
+    # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
+    steps = jnp.minimum(
+        ratio(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf), ratio(1 / eps, lengths)
+    )
+    steps = jnp.where(resolved, steps, ratio(FARTHEST, lengths))
+    gains = jnp.abs(slopes) * steps / 2
+    # Along a redundancy, the step is rounding error over rounding error, and promises nothing.
+    worthwhile = gains > scales.least_noise
+    downhill = jnp.where(slopes > 0, -1, 1).astype(slopes.dtype)
+    weights = jnp.where(strong | worthwhile, downhill * steps, 0)
+    # A long step may be a runaway's, however real its curvature.
+    firm = strong & (curvatures > 0) & (steps * lengths <= eps**0.25)
+
+    def combine(weights: Array) -> Vector:
+        return vec.unravel(matmul(weights, rows), x)
+
+    def axis(k: Array) -> Ray:
+        weight = (downhill * jnp.where(worthwhile, steps, ratio(1, lengths)))[k]
+        vector = vec.unravel(weight * rows[k], x)
+        return Ray(vector, slope=weight * slopes[k], curvature=weight * curvatures[k] * weight)
+
+    def miss(step: Vector, grad_change: Vector) -> Vector:
+        explained = jnp.where(strong, ratio(matmul(rows, vec.ravel(grad_change)), curvatures), 0)
+        return vec.sub(step, combine(explained))
+
+    return Curvature(
+        scales=scales,
+        newton=Ray(
+            combine(weights),
+            slope=jnp.sum(weights * slopes),
+            curvature=jnp.sum(weights * curvatures * weights),
+        ),
+        error=combine(jnp.where(strong, weights, 0)),
+        gain=jnp.sum(jnp.where(strong, gains, 0)),
+        negative=jnp.any(strong & (curvatures < 0)),
+        axis=axis,
+        firmness=jnp.where(firm, curvatures / lengths / lengths, 0),
+        bounded=jnp.asarray(True),
+        miss=miss,
+        products=found.products,
+    )

@@ -1,0 +1,174 @@
+"""The curvature of a large or curved problem, by conjugate gradients in O(n) memory.
+
+One run gives Newton's step. The other pushes x away, at random and along the way travelled, and
+lets the quadratic model pull it back. What does not come back is a weak or negative direction.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import krylov
+from jaxls._core import vectors as vec
+from jaxls._core.space import Point, Space
+from jaxls._core.vectors import Operator, Vector, ratio, select
+from jaxls._verify.curvature import WEAK, Curvature, Products, Ray, finite_part
+from jaxls._verify.scales import Scales, relative, scales_at, total, weighted_square
+
+_PASSES = 3  # of equilibration. Each halves the digits by which the scales are wrong.
+_PROBES = 2  # in a pass, as one may miss a row by cancellation
+_SAME_SCALE = 16  # a random estimate cannot tell diagonals within this factor apart
+# The caps on products: a share of the solve's own effort, and enough to finish a small problem.
+_PUSH_SHARE, _PUSH_LEAST = 3, 60
+_NEWTON_LEAST = 200
+# The residual that Newton's step is solved to, if the condition number is known and if it is not.
+_KNOWN_RESIDUAL, _UNKNOWN_RESIDUAL = 1e-1, 1e-4
+
+
+Descend = Callable[..., krylov.Descent]
+
+
+class Effort(NamedTuple):
+    """How hard to look for weak directions."""
+
+    so_far: Array  # the solve's steps and products
+    came_back: float = 1 / 16  # a push has returned when this share of it is left
+
+
+class Pushed(NamedTuple):
+    rest: Vector  # what is left of the push, or a direction of negative curvature
+    came_back: Array
+    negative: Array
+    products: Array
+
+
+def estimate_diagonal(space: Space, x: Vector, hessian: Operator) -> Vector:
+    """Weights that equilibrate the Hessian, from random products (Bradley & Murray 2011)."""
+
+    def one_pass(number: Array, roots: Vector) -> Vector:
+        def probe(k: Array, largest: Vector) -> Vector:
+            z = space.tangent(x, vec.noise_like(x, number * _PROBES + k))
+            response = hessian(vec.times(vec.each(lambda root: ratio(1, root), roots), z))
+            sizes = vec.each(ratio, space.magnitudes(x, response), space.magnitudes(x, z))
+            return vec.each(jnp.maximum, largest, sizes)
+
+        rows = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, vec.zeros_like(roots))
+        return vec.each(lambda root, row: jnp.sqrt(root) * jnp.sqrt(row), roots, rows)
+
+    ones = vec.each(jnp.ones_like, space.magnitudes(x, x))
+    return vec.each(jnp.square, lax.fori_loop(jnp.int32(0), jnp.int32(_PASSES), one_pass, ones))
+
+
+def metric_of(scales: Scales) -> Vector:
+    """The diagonal as a preconditioner: level, but for differences that the estimate can tell."""
+    tiny = jnp.finfo(scales.energy.dtype).tiny ** 0.5
+
+    def log_of(k: Array, reach: Array) -> Array:
+        least = scales.least_noise / reach / reach
+        return jnp.log(jnp.maximum(k, jnp.where(least > 0, least, tiny)))
+
+    logs = vec.each(log_of, scales.diagonal, scales.reach)
+    mean, width = total(logs) / sum(leaf.size for leaf in logs), math.log(_SAME_SCALE)
+    return vec.each(lambda log: jnp.exp(log - jnp.clip(log - mean, -width, width)), logs)
+
+
+def push_and_return(
+    scales: Scales, metric: Vector, descend: Descend, hessian: Operator, came_back: float
+) -> Pushed:
+    space, x = scales.space, scales.x
+
+    def size(v: Vector) -> Array:
+        return relative(space, x, v, vec.each(lax.rsqrt, metric))
+
+    # A common shift of all the variables is the likeliest of the directions that are spread thin.
+    shifted = vec.each(lambda z: z + 0.5, vec.noise_like(x))
+    random = vec.times(vec.each(lax.rsqrt, metric), space.tangent(x, shifted))
+    travelled = space.tangent(x, vec.sub(x, scales.start))
+    push = vec.axpy(
+        ratio(1, size(travelled)), travelled, vec.scale(ratio(0.75, size(random)), random)
+    )
+    found = descend(hessian(push), suffices=lambda step: size(vec.add(push, step)) <= came_back)
+    rest = vec.add(push, found.step)
+    returned = size(rest) <= came_back
+    negative = found.indefinite & ~returned
+    rest = select(negative, found.last_direction, rest)
+    return Pushed(rest=rest, came_back=returned, negative=negative, products=found.products + 1)
+
+
+def measure(
+    space: Space,
+    point: Point,
+    start: Vector,
+    products: Products,
+    eps: float,
+    preconditioner: Operator | None,
+    effort: Effort,
+) -> Curvature:
+    x, weak = point.x, WEAK * products.precision
+
+    def hessian(v: Vector) -> Vector:
+        return finite_part(products.apply(v))
+
+    scales = scales_at(space, point, start, estimate_diagonal(space, x, hessian), eps)
+    metric = metric_of(scales)
+
+    def solve(v: Vector) -> Vector:
+        inverse = vec.each(jnp.reciprocal, metric)
+        return space.tangent(x, preconditioner(v) if preconditioner else vec.times(inverse, v))
+
+    def shifted(v: Vector) -> Vector:
+        """So that rounding error is not taken for negative curvature, or divided by."""
+        return vec.axpy(products.precision, vec.times(metric, v), hessian(v))
+
+    descend = functools.partial(
+        krylov.truncated_cg, shifted, inner=lambda u, v: space.inner(x, u, v), precondition=solve
+    )
+    cap = jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST)
+    pull_back = functools.partial(descend, tolerance=weak, max_products=cap)
+    pushed = push_and_return(scales, metric, pull_back, hessian, effort.came_back)
+    # Coming back in k products shows a condition number under about k²/2. This residual then
+    # leaves Newton's step wrong by a factor of 16 at the very worst.
+    condition = pushed.products.astype(scales.energy.dtype) ** 2 / 2
+    known = jnp.minimum(_KNOWN_RESIDUAL, 16 / condition)
+    newton = descend(
+        point.grad,
+        tolerance=jnp.where(pushed.came_back, known, max(_UNKNOWN_RESIDUAL, eps**0.5)),
+        max_products=jnp.maximum(effort.so_far, _NEWTON_LEAST),
+    )
+    # If the gradient itself meets negative curvature, the diagonal gives the step.
+    step = vec.shared(select(newton.length > 0, newton.step, vec.neg(solve(point.grad))))
+    slope = space.inner(x, point.grad, step)
+    strong = -slope > weak * weighted_square(space, x, step, scales.diagonal)
+    doubt = vec.shared(
+        select(newton.indefinite & ~pushed.negative, newton.last_direction, pushed.rest)
+    )
+    weight = ratio(1, relative(space, x, doubt, scales.reach))
+    along = weight * space.inner(x, point.grad, doubt)
+    doubt_curvature = weight * weighted_square(space, x, doubt, scales.diagonal) * weight
+
+    def axis(k: Array) -> Ray:
+        vector = vec.scale(jnp.where(along > 0, -weight, weight), doubt)
+        return Ray(vector, slope=-jnp.abs(along), curvature=doubt_curvature)
+
+    def softness(k: Array, reach: Array) -> Array:
+        return ratio(1, k * reach * reach, jnp.inf)
+
+    sound = pushed.came_back & newton.converged
+    softest = vec.max_abs(vec.each(softness, scales.diagonal, scales.reach))
+    return Curvature(
+        scales=scales,
+        # CG's step minimizes the model along itself, so its curvature is minus its slope.
+        newton=Ray(step, slope=slope, curvature=-slope),
+        error=step,
+        gain=jnp.where(strong, -slope / 2, 0),
+        negative=pushed.negative | newton.indefinite,
+        axis=axis,
+        firmness=jnp.where(sound, 1 / softest, 0)[None],
+        bounded=sound,
+        miss=lambda step, grad_change: vec.scale(eps * jnp.sqrt(condition), x),
+        products=_PASSES * _PROBES + pushed.products + newton.products,
+    )
