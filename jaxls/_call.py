@@ -8,16 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxls import solvers
-from jaxls._compile import implicit, schedules
 from jaxls._core import vectors as vec
-from jaxls._core.parts import Skeleton, is_array, require
-from jaxls._core.tracing import Closure, is_top_level, trace
+from jaxls._core.parts import require
+from jaxls._core.tracing import Closure, example, trace
 from jaxls._optax.solver import Solver, method_of
-from jaxls._problem.inputs import example
-from jaxls._problem.objective import Derivatives, Objective, build_objective
+from jaxls._problem.objective import Objective
 from jaxls._rules.default import DefaultRule
 from jaxls._rules.rule import ABSENT, Rule
 from jaxls._rules.tolerances import Tolerances
@@ -25,8 +22,8 @@ from jaxls._solve import solve
 from jaxls._solve.call import Call
 from jaxls._solve.monitoring import Iterate, Monitor
 from jaxls._solve.saved import FORMAT_VERSION, SolveState
+from jaxls._solve.solve import with_structure
 from jaxls._steps.method import Method
-from jaxls.result import Result
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_HISTORY = 1_000
@@ -91,20 +88,10 @@ def _method(method: Any, x: Any, manifold: Any) -> Method:
     return dataclasses.replace(chosen, manifold=manifold)
 
 
-@functools.lru_cache(64)
-def _on_device(values: tuple[Any, ...], dtype: Any) -> jax.Array:
-    """Kept, because copying a few numbers to the device costs as much as a small solve."""
-    return jax.device_put(np.array(values, dtype))
-
-
 def _stack(values: list[Any], dtype: Any) -> Any:
     """The values as one operand."""
-    if any(map(is_array, values)):
+    if any(isinstance(value, jax.Array) for value in values):
         return jnp.stack([jnp.asarray(value).astype(dtype) for value in values])
-    if is_top_level() and jax.sharding.get_abstract_mesh().empty:
-        kept = _on_device(tuple(values), dtype)
-        if not kept.is_deleted():
-            return kept
     return np.array(values, dtype)
 
 
@@ -143,7 +130,7 @@ def _rule(rtol: Any, **tolerances: Any) -> Rule:
 def saved_state(name: str, saved: Any) -> SolveState | None:
     if saved is None:
         return None
-    state = saved.state if isinstance(saved, Result) else saved
+    state = saved.state if hasattr(saved, "packed_state") else saved
     if not isinstance(state, SolveState):
         raise TypeError(
             f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
@@ -161,8 +148,8 @@ def saved_state(name: str, saved: Any) -> SolveState | None:
 def _trace_stop(
     stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
 ) -> Closure:
-    value, grad, aux = objective.shapes
-    real, whole = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
+    value, aux = objective.shapes
+    real, whole = (jax.ShapeDtypeStruct((), dtype) for dtype in (vec.scalar_dtype(x), np.int32))
 
     def test(iterate: Iterate) -> Any:
         answer = jnp.asarray(stop(iterate))
@@ -170,8 +157,13 @@ def _trace_stop(
             raise TypeError(f"`stop` returned {answer.dtype}{list(answer.shape)}. Return one bool.")
         return answer
 
-    trees = treedef.unflatten(example(x)), treedef.unflatten(grad)
-    return trace(test, Iterate(trees[0], value, trees[1], aux, real, real, whole, whole))
+    tree = treedef.unflatten(x)
+    return trace(
+        test,
+        Iterate(
+            x=tree, fun=value, jac=tree, aux=aux, grad_norm=real, step=real, nit=whole, nfev=whole
+        ),
+    )
 
 
 def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
@@ -188,13 +180,12 @@ def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
 
 
 def build_call(
-    fun: Callable[..., Any],
+    build_objective: Callable[[Any, Any, tuple[Any, ...]], Objective],
     x: Any,
     treedef: Any,
     args: tuple[Any, ...],
     *,
     method: Any = None,
-    has_aux: bool = False,
     manifold: Any = None,
     rtol: Any = None,
     gtol: Any = None,
@@ -202,10 +193,6 @@ def build_call(
     xtol: Any = None,
     maxiter: Any = None,
     maxfev: Any = None,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    autodiff: str = "reverse",
     resume: SolveState | None = None,
     warm_start: SolveState | None = None,
     history: bool | int = False,
@@ -226,9 +213,7 @@ def build_call(
     # The cheap refusals come before the objective is traced.
     chosen = _method(method, x, manifold)
     problem = chosen.problem(None, treedef, x)
-    objective = build_objective(
-        fun, treedef, x, args, Derivatives(has_aux, jac, hess, hessp, autodiff)
-    )
+    objective = build_objective(treedef, x, args)
     test = None if stop is None else _trace_stop(stop, objective, treedef, x)
     return Call(
         problem=dataclasses.replace(problem, objective=objective),
@@ -238,16 +223,14 @@ def build_call(
         treedef=treedef,
         budgets=_stack(budgets, np.int32),
         monitor=Monitor(
-            _history_rows(history, keep_iterates, maxiter), keep_iterates, test, callback
+            rows=_history_rows(history, keep_iterates, maxiter),
+            keep_iterates=keep_iterates,
+            stop=test,
+            callback=callback,
+            avoids_nan=bool(jax.config.jax_debug_nans),  # type: ignore[attr-defined]
         ),
         resume=resume,
         warm_memory=None if warm_start is None else warm_start.direction,
         keep_state=keep_state,
+        summary=with_structure,
     )
-
-
-def execute(skeleton: Skeleton, schedule: schedules.Schedule, operands: Any) -> Result:
-    """Solve the call, and make the result differentiable."""
-    call = skeleton.fill(operands)
-    result = schedules.scheduled_solve(skeleton, [lax.stop_gradient(a) for a in operands], schedule)
-    return solve.with_structure(call, implicit.differentiable(call.problem, result))

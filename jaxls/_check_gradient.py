@@ -14,7 +14,7 @@ from jaxls._core.printing import is_concrete, sentences
 from jaxls._core.space import Point, Space
 from jaxls._core.vectors import Vector
 from jaxls._problem.inputs import as_args, flatten_start
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.objective import Derivatives, build_objective, comparable
 from jaxls._problem.problem import Problem
 from jaxls._verify.noise import NEIGHBOURS, neighbour, unexplained
 
@@ -159,5 +159,6 @@ def check_gradient(
         Nocedal & Wright, Numerical Optimization, section 8.1.
     """
     leaves, treedef = flatten_start(x, "x")
-    objective = build_objective(fun, treedef, leaves, as_args(args), Derivatives(has_aux, jac))
+    objective = build_objective(fun, Derivatives(has_aux, jac), treedef, leaves, as_args(args))
+    objective = comparable(objective, leaves, curvature=False)
     return call_compiled(_compare_slopes, Problem(objective, Space()), leaves)

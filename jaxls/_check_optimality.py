@@ -12,7 +12,7 @@ from jaxls._core.parts import call_compiled, require, require_size
 from jaxls._core.printing import is_concrete, sentences
 from jaxls._core.vectors import Vector, first_of
 from jaxls._problem.inputs import as_args, build_space, flatten_start
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.objective import Derivatives, build_objective, comparable
 from jaxls._problem.problem import Problem
 from jaxls._solve.solve import NO_LIMIT
 from jaxls._steps.method import MAX_DENSE
@@ -179,8 +179,9 @@ def check_optimality(
         require(lambda gtol: gtol >= 0, "gtol >= 0", gtol=gtol)
         gtol = jnp.asarray(gtol)
     how = Derivatives(has_aux, autodiff=autodiff)
+    objective = build_objective(fun, how, treedef, leaves, as_args(args))
     problem = Problem(
-        build_objective(fun, treedef, leaves, as_args(args), how),
+        comparable(objective, leaves, curvature=True),
         build_space(manifold, treedef, leaves),
     )
     dense = n <= _DEFAULT_DENSE if dense is None else dense

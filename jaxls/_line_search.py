@@ -11,7 +11,7 @@ from jaxls._core.parts import call_compiled, options_as, require, require_part
 from jaxls._core.vectors import Vector
 from jaxls._directions.steepest import Steepest
 from jaxls._problem.inputs import as_args, build_space, flatten_start
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.objective import Derivatives, build_objective, comparable
 from jaxls._problem.problem import Problem
 from jaxls._steps.method import line_stepper
 from jaxls._steps.stepper import Stepper, run_trials
@@ -102,7 +102,8 @@ def line_search(
     known = None
     if value is not None and grad is not None and not has_aux:
         known = jnp.asarray(value), like_x("grad", grad)
-    objective = build_objective(fun, treedef, leaves, as_args(args), Derivatives(has_aux))
+    objective = build_objective(fun, Derivatives(has_aux), treedef, leaves, as_args(args))
+    objective = comparable(objective, leaves, curvature=False)
     problem = Problem(objective, build_space(manifold, treedef, leaves))
     stepper = line_stepper(Steepest(), search, unit())
     found = call_compiled(_search, problem, stepper, leaves, direction, jnp.asarray(step), known)
@@ -116,7 +117,7 @@ def _search(
     if known is None:
         here = problem.evaluate(x)
     else:
-        value, grad = vec.cast_like(known, problem.objective.shapes[:2])
+        value, grad = vec.cast_like(known, (problem.objective.shapes[0], x))
         here = problem.space.point(x, value, vec.conj(grad), None)
     slope = vec.dot(here.ambient_grad, direction)
     line, step = Line(here.value.astype(slope.dtype), slope, jnp.int32(0)), step.astype(slope.dtype)

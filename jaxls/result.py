@@ -134,7 +134,7 @@ class Result(NamedTuple):
             fun=f"{float(fun):.6g}",
             grad=f"{grad:.2g}",
             dtype=coarsest.dtype,
-            accuracy=_UNMEASURED if np.isnan(error) else settled,
+            accuracy=settled if np.isfinite(error) else _UNMEASURED,
             runaway=running and f" with {running} running away",
         )
         limited = status in (Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED, Status.PLATEAU)

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxls._core.tracing import Closure, equations
+from jaxls._core.fingerprint import opened
+from jaxls._core.tracing import equations
+from jaxls._core.vectors import is_known
 
 _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
 # XLA hands larger reductions and matrix products to a library, which needs the runtime.
 _MAX_REDUCED = 4095
-_MAX_MATRIX_SIDE = 7 if jax.__version_info__ < (0, 12, 1) else 32
+_IS_OLD = jax.__version_info__ < (0, 12, 1)
+_MAX_MATRIX_SIDE = 7 if _IS_OLD else 32
 _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -33,13 +36,25 @@ _PLAIN = frozenset(
 )
 
 
-def on_cpu() -> bool:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
 def _is_numeric(aval: Any) -> bool:
+    if not hasattr(aval, "dtype") or not is_known(aval.size):
+        return False
     return not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+
+
+def _is_plain_product(equation: Any) -> bool:
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    left, right = (var.aval for var in equation.invars)
+    sides = [*left.shape, *right.shape]
+    if batch or max(left.ndim, right.ndim) > 2 or len(contracted) > 1:
+        # XLA merges such axes, so their product counts as a side.
+        return (
+            not _IS_OLD
+            and max(left.size, right.size, equation.outvars[0].aval.size) <= _MAX_MATRIX_SIDE**2
+        )
+    if min(left.ndim, right.ndim) <= 1:
+        return max(sides, default=0) <= _MAX_REDUCED
+    return max(sides) <= _MAX_MATRIX_SIDE
 
 
 def _is_plain(equation: Any) -> bool:
@@ -47,22 +62,16 @@ def _is_plain(equation: Any) -> bool:
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
     if name not in _PLAIN or not all(map(_is_numeric, avals)):
         return False
-    largest = max((aval.size for aval in avals), default=0)
-    if name == "dot_general":
-        (_, _), (batch, _) = equation.params["dimension_numbers"]
-        times_vector = not batch and min(avals[0].ndim, avals[1].ndim) <= 1
-        sides = [side for aval in avals for side in aval.shape]
-        return (
-            largest <= _MAX_ENTRIES if times_vector else max(sides, default=0) <= _MAX_MATRIX_SIDE
-        )
     narrow = any(aval.dtype.itemsize == 2 for aval in avals)
-    return largest <= (_MAX_REDUCED if name.startswith("reduce") or narrow else _MAX_ENTRIES)
+    limit = _MAX_REDUCED if name.startswith("reduce") or narrow else _MAX_ENTRIES
+    if any(aval.size > limit for aval in avals):
+        return False
+    return name != "dot_general" or _is_plain_product(equation)
 
 
-def fits_one_kernel(function: Closure) -> bool:
-    jaxpr = function.program.jaxpr
-    readable = all(var.aval.size and _is_numeric(var.aval) for var in jaxpr.invars)
-    return readable and all(map(_is_plain, equations(jaxpr)))
+def fits_one_kernel(jaxpr: Any) -> bool:
+    readable = all(_is_numeric(aval) and aval.size for aval in jaxpr.in_avals)
+    return readable and all(map(_is_plain, equations(opened(jaxpr))))
 
 
 def _all_live(operands: tuple[Array, ...]) -> list[Array]:

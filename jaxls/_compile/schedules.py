@@ -1,193 +1,174 @@
-"""How a batch of solves is laid out. `jax.vmap` of a solve comes here instead of batching it."""
+"""How a solve, or a batch of them, is laid out on the device that it is lowered for."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.sharding import NamedSharding, PartitionSpec
+from jax import lax
+from jax.extend import core
 
-from jaxls._compile import kernel
+from jaxls._compile import kernel, sharding
+from jaxls._compile.lanes import in_lanes
+from jaxls._compile.primitive import Target, apply, pruned
 from jaxls._core import vectors as vec
+from jaxls._core.fingerprint import opened
 from jaxls._core.parts import Skeleton, part
-from jaxls._core.tracing import Closure, Program, equations, trace
+from jaxls._core.target import default_is_cpu, tracing_for
+from jaxls._core.tracing import equations, mesh_of
 from jaxls._solve import solve
-from jaxls._solve.call import Call
-from jaxls._solve.descend import descend
+from jaxls.result import Result
 
 SCHEDULES = ("auto", "map", "lanes", "vmap")
 _CPU_LANES, _ACCELERATOR_LANES = 128, 4096
-_TICKS_PER_REFILL = 8
 _SHARED_ENTRIES = 2**15  # from which one product with shared data beats many
+_DISPATCHED_ENTRIES = 1024  # up to which an operation costs less than its dispatch
+
+Function = Callable[..., Sequence[Any]]
 
 
 @part
 class Schedule:
     kind: str = "auto"
     lanes: int | None = None
+    single_kernel: bool = True
 
 
-def _pick(operands: Sequence[Any], batched: Sequence[bool], index: Array) -> list[Any]:
-    return [a[index] if mapped else a for a, mapped in zip(operands, batched, strict=True)]
+def _only(outputs: Sequence[int], function: Function) -> Function:
+    """These outputs of `function`, without the work for the others."""
+    return lambda *a: core.jaxpr_as_fun(pruned(jax.make_jaxpr(function)(*a), outputs))(*a)
 
 
-def _axes(batched: Sequence[bool]) -> tuple[int | None, ...]:
-    return tuple(0 if mapped else None for mapped in batched)
-
-
-def _one_by_one(function: Callable[..., Any], batched: Sequence[bool]) -> Callable[..., Any]:
-    def mapped(*operands: Any) -> Any:
+def _one_by_one(function: Function, mapped: Sequence[bool]) -> Function:
+    def each(*operands: Any) -> Any:
         def one(rows: list[Any]) -> Any:
             remaining = iter(rows)
             return function(
-                *(next(remaining) if b else a for a, b in zip(operands, batched, strict=True))
+                *(next(remaining) if b else a for a, b in zip(operands, mapped, strict=True))
             )
 
-        return lax.map(one, [a for a, b in zip(operands, batched, strict=True) if b])
+        return lax.map(one, [a for a, b in zip(operands, mapped, strict=True) if b])
 
-    return mapped
-
-
-def _in_lanes(
-    skeleton: Skeleton, operands: Sequence[Any], batched: Sequence[bool], size: int, lanes: int
-) -> Any:
-    """Advance `lanes` problems side by side, and give a finished lane the next problem."""
-
-    def call_of(index: Array) -> Call:
-        return solve.typed(skeleton.fill(_pick(operands, batched, jnp.minimum(index, size - 1))))
-
-    def advance(index: Array, is_new: Array, opened: Any) -> Any:
-        call = call_of(index)
-        state, limits = vec.select(is_new, solve.open_state(call), opened)
-        pause = jnp.where(index < size, jnp.minimum(limits.nfev, state.nfev + _TICKS_PER_REFILL), 0)
-        state = solve.verify(call, descend(call, state, limits._replace(nfev=pause)), limits)
-        return (
-            (state, limits),
-            ~solve.is_open(call, state, limits),
-            solve.report(call, state, limits),
-        )
-
-    def refill(carry: Any) -> Any:
-        index, is_new, opened, results, issued = carry
-        opened, done, reports = jax.vmap(advance)(index, is_new, opened)
-        done &= index < size
-        target = jnp.where(done, index, size)
-        results = jax.tree.map(
-            lambda all_, new: all_.at[target].set(new, mode="drop"), results, reports
-        )
-        rank = jnp.cumsum(vec.count(done), dtype=jnp.int32)
-        return jnp.where(done, issued + rank - 1, index), done, opened, results, issued + rank[-1]
-
-    def first(index: Array) -> Any:
-        opened = solve.open_state(call_of(index))
-        return opened, solve.report(call_of(index), *opened)
-
-    index = jnp.arange(lanes, dtype=jnp.int32)
-    opened, reports = jax.vmap(first)(index)
-    results = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), reports)
-    start = index, jnp.zeros(lanes, bool), opened, results, jnp.int32(lanes)
-    return lax.while_loop(lambda carry: jnp.any(carry[0] < size), refill, start)[3]
+    return each
 
 
-def _spec(array: Any) -> tuple[Any, ...]:
-    return tuple(jax.typeof(array).sharding.spec) or (None,)
+def _side_by_side(function: Function, mapped: Sequence[bool]) -> Function:
+    return jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
 
 
-def _with_rows(array: Any, like: NamedSharding, axis: Any) -> Any:
-    return jax.sharding.reshard(array, like.update(spec=PartitionSpec(axis, *_spec(array)[1:])))
-
-
-def _gathered(
-    function: Callable[..., Any],
-    rows: NamedSharding,
-    operands: Sequence[Any],
-    batched: Sequence[bool],
-) -> Any:
-    """JAX cannot batch a loop over an explicitly sharded axis, so gather that axis."""
-    whole = [_with_rows(a, rows, None) if b else a for a, b in zip(operands, batched, strict=True)]
-    out = _one_by_one(function, batched)(*whole)
-    return jax.tree.map(lambda a: _with_rows(a, rows, rows.spec[0]), out)
-
-
-def on_each_device(
-    function: Callable[..., Any],
-    rows: NamedSharding,
-    operands: Sequence[Any],
-    batched: Sequence[bool],
-) -> Any:
-    """Give each device its rows and the shared operands. No loop waits for another device."""
-    specs = tuple(rows.spec if mapped else PartitionSpec() for mapped in batched)
-    if rows.mesh.explicit_axes:
-        operands = [
-            jax.sharding.reshard(a, rows.update(spec=spec))
-            for a, spec in zip(operands, specs, strict=True)
-        ]
-    return jax.shard_map(
-        function, mesh=rows.mesh, in_specs=specs, out_specs=rows.spec, check_vma=False
-    )(*operands)
-
-
-def _choose(
-    program: Program, one_kernel: bool, operands: Sequence[Any], batched: Sequence[bool]
-) -> str:
-    if not kernel.on_cpu():
-        return "lanes"
-    if one_kernel:
-        return "map"
-    shared = max((jnp.size(a) for a, b in zip(operands, batched, strict=True) if not b), default=0)
-    largest = max(
-        getattr(var.aval, "size", 0) for e in equations(program.jaxpr) for var in e.outvars
+def _calls_the_host(jaxpr: Any) -> bool:
+    """Side by side, a finished problem would go on calling it, and with numbers of no meaning."""
+    return bool(jaxpr.effects) or any(
+        "callback" in e.primitive.name for e in equations(opened(jaxpr))
     )
-    # Side by side, problems share the cost of dispatch, and products with shared data.
-    return "lanes" if shared >= _SHARED_ENTRIES or largest <= 1024 else "map"
 
 
-def _all_batched(out: Any) -> tuple[Any, Any]:
-    return out, jax.tree.map(lambda _: True, out)
+class _Plan:
+    jaxpr: Any
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+    def batched(self, operands: Sequence[Any], mapped: Sequence[bool]) -> Sequence[Any]:
+        rows = [a for a, is_mapped in zip(operands, mapped, strict=True) if is_mapped]
+        if spread := [a for a in rows if sharding.spec_of(a)[0]]:
+            each = _one_by_one(core.jaxpr_as_fun(self.jaxpr), mapped)
+            return sharding.gathered(each, jax.typeof(spread[0]).sharding, operands, mapped)
+        each = _one_by_one(lambda *row: apply(self, *row), mapped)  # type: ignore[arg-type]
+        return apply(
+            Many(self, mapped, rows[0].shape[0], jax.make_jaxpr(each)(*operands)), *operands
+        )
+
+    def together(self, many: "Many", target: Target) -> Function | None:
+        """How to solve a batch of these side by side, or None to solve them one by one."""
+        raise NotImplementedError
 
 
-def _nestable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which further `vmap`s run one by one."""
-    wrapped = custom_vmap(function)
+@dataclasses.dataclass(eq=False, repr=False)
+class One(_Plan):
+    skeleton: Skeleton
+    schedule: Schedule
+    jaxpr: Any
+    traced_for_cpu: bool
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: Sequence[bool], *operands: Any) -> tuple[Any, Any]:
-        return _all_batched(_nestable(_one_by_one(function, batched))(*operands))
+    def _function(self, cpu: bool) -> Function:
+        if cpu == self.traced_for_cpu or _calls_the_host(self.jaxpr):
+            return core.jaxpr_as_fun(self.jaxpr)
 
-    return wrapped
+        def again(*operands: Any) -> Sequence[Any]:
+            with tracing_for(cpu):
+                return jax.tree.leaves(solve.solve(self.skeleton.fill(operands)))
+
+        return again
+
+    def _is_one_kernel(self, target: Target) -> bool:
+        allowed = self.schedule.single_kernel and target.cpu and target.one_device
+        return allowed and self.traced_for_cpu and kernel.fits_one_kernel(self.jaxpr)
+
+    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+        if target.cpu != self.traced_for_cpu:
+            return _only(outputs, self._function(target.cpu))
+        function = core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
+        return kernel.as_one_kernel(function) if self._is_one_kernel(target) else function
+
+    def _kind(self, many: "Many", target: Target) -> str:
+        if self.schedule.kind != "auto":
+            return self.schedule.kind
+        if not target.cpu:
+            return "lanes"
+        inputs = zip(self.jaxpr.in_avals, many.mapped, strict=True)
+        shared = [aval.size for aval, is_mapped in inputs if not is_mapped]
+        made = [
+            getattr(v.aval, "size", 0) for e in equations(opened(self.jaxpr)) for v in e.outvars
+        ]
+        if self._is_one_kernel(target) or not all(map(vec.is_known, shared + made)):
+            return "map"
+        # Side by side, problems share the cost of dispatch, and products with shared data.
+        together = max(shared, default=0) >= _SHARED_ENTRIES or max(made) <= _DISPATCHED_ENTRIES
+        return "lanes" if together else "map"
+
+    def together(self, many: "Many", target: Target) -> Function | None:
+        kind = self._kind(many, target)
+        lanes = self.schedule.lanes or (_CPU_LANES if target.cpu else _ACCELERATOR_LANES)
+        if kind == "map":
+            return None
+        if kind == "vmap" or not vec.is_known(many.size) or many.size <= lanes:
+            return _side_by_side(self._function(target.cpu), many.mapped)
+
+        def refilled(*operands: Any) -> Sequence[Any]:
+            with tracing_for(target.cpu):
+                result = in_lanes(self.skeleton, operands, many.mapped, many.size, lanes)
+            return jax.tree.leaves(result)
+
+        return refilled
 
 
-def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Schedule) -> Any:
-    traced = trace(lambda *leaves: solve.solve(skeleton.fill(leaves)), *operands)
-    program, own = traced.program, len(traced.captured)
-    one_kernel = kernel.on_cpu() and kernel.fits_one_kernel(traced)
-    one_kernel &= not vec.is_explicitly_sharded(operands)
+@dataclasses.dataclass(eq=False, repr=False)
+class Many(_Plan):
+    each: _Plan
+    mapped: Sequence[bool]
+    size: Any
+    jaxpr: Any  # one by one
 
-    # The batching rule runs later, so everything it needs must reach it as an argument.
-    def plain(*leaves: Any) -> Any:
-        return Closure(program, leaves[:own])(*leaves[own:])
+    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+        apart = self.size == 0 or _calls_the_host(self.jaxpr)
+        function = None if apart else self.each.together(self, target)
+        if function is None:
+            return core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
+        return _only(outputs, function)
 
-    alone = kernel.as_one_kernel(plain) if one_kernel else plain
-    wrapped = custom_vmap(alone)
+    def together(self, many: "Many", target: Target) -> Function | None:
+        inner = None if target.cpu or self.size == 0 else self.each.together(self, target)
+        return inner and _side_by_side(inner, many.mapped)
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, Any]:
-        if spread := [a for a, b in zip(leaves, batched, strict=True) if b and _spec(a)[0]]:
-            return _all_batched(_gathered(plain, jax.typeof(spread[0]).sharding, leaves, batched))
-        kind = schedule.kind
-        if skeleton.fill(leaves[own:]).monitor.callback is not None:
-            kind = "map"  # side by side, a finished problem would go on calling it
-        elif kind == "auto":
-            kind = _choose(program, one_kernel, leaves, batched)
-        lanes = schedule.lanes or (_CPU_LANES if kernel.on_cpu() else _ACCELERATOR_LANES)
-        if kind == "map" or size == 0:
-            out = _nestable(_one_by_one(alone, batched))(*leaves)
-        elif kind == "vmap" or size <= lanes:
-            out = jax.vmap(plain, _axes(batched))(*leaves)
-        else:
-            out = _in_lanes(skeleton, leaves[own:], batched[own:], size, lanes)
-        return _all_batched(out)
 
-    return wrapped(*traced.captured, *operands)
+def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Schedule) -> Result:
+    # A guess. If it is wrong, the solve is traced again when it is lowered.
+    cpu = default_is_cpu() or skeleton.fill(operands).monitor.callback is not None
+    with mesh_of(operands), tracing_for(cpu):
+        traced = jax.make_jaxpr(lambda *a: solve.solve(skeleton.fill(a)), return_shape=True)
+        jaxpr, shapes = traced(*operands)
+    if vec.is_explicitly_sharded(operands):
+        schedule = dataclasses.replace(schedule, single_kernel=False)
+    outputs = apply(One(skeleton, schedule, jaxpr, cpu), *operands)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

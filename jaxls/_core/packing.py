@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxls._core.vectors import is_explicitly_sharded
+from jaxls._core.vectors import is_explicitly_sharded, is_known
 
 _SMALL = 1024  # entries
 
@@ -46,7 +46,12 @@ def pack(tree: Any, view: Callable[[Any], Any]) -> Packed:
     slots: list[Any] = []
     for leaf in leaves:
         is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
-        if leaf.size > _SMALL or is_key or is_explicitly_sharded((leaf,)):
+        if (
+            not is_known(leaf.size)
+            or leaf.size > _SMALL
+            or is_key
+            or is_explicitly_sharded((leaf,))
+        ):
             slots.append(None)
             continue
         stored = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxls._core.fingerprint import ByIdentity, hashable
+
 Class = TypeVar("Class", bound=type)
+MAX_COMPILED = 256  # programs, after which the least recently used is dropped
 
 
 @dataclass_transform(frozen_default=True)
@@ -49,27 +52,6 @@ def _is_operand(value: Any) -> bool:
     return is_array(value) or isinstance(value, Number)
 
 
-class ByIdentity:
-    """Makes any object hashable, and keeps it alive so that its id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and other.value is self.value
-
-
-def hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return ByIdentity(value)
-    return value
-
-
 class Skeleton(NamedTuple):
     """A tree without its operands. Equal skeletons share a compilation."""
 
@@ -103,14 +85,31 @@ def identity_key(tree: Any) -> Any:
     return skeleton, tuple(map(ByIdentity, operands))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.lru_cache(MAX_COMPILED)
+def jitted(fun: Callable[..., Any], *statics: Any) -> Any:
+    """`fun` with its first arguments fixed. JAX frees its compilations when this cache drops it."""
+
+    def jaxls(*operands: Any) -> Any:
+        return fun(*statics, *operands)
+
+    return jax.jit(jaxls)
+
+
 def _call_filled(fun: Callable[..., Any], skeleton: Skeleton, operands: list[Any]) -> Any:
     return fun(*skeleton.fill(operands))
 
 
 def call_compiled(fun: Callable[..., Any], *args: Any) -> Any:
     """`fun(*args)`, compiled once for each skeleton of the arguments."""
-    return _call_filled(fun, *split(args))
+    skeleton, operands = split(args)
+    return jitted(_call_filled, fun, skeleton)(on_device(operands))
+
+
+def on_device(operands: list[Any]) -> list[Any]:
+    """The library's own numbers must not set off a user's transfer guard."""
+    if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
+        return operands
+    return [a if isinstance(a, jax.Array) else jax.device_put(a) for a in operands]
 
 
 def options_as(dtype: Any, tree: Any) -> Any:

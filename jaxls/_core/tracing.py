@@ -1,19 +1,22 @@
-"""Trace a user's function once, into a program and the arrays that it captured.
+"""Trace a user's function into a program and the data that it captured.
 
-Programs compare by structure, so a function built anew, or one whose captured data has changed,
-reuses a compilation without ever giving a stale answer.
+Every call traces, so no answer is stale. Programs compare by structure, so a function built anew,
+or one whose data has changed, finds its compilation.
 """
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.extend import core
 
-from jaxls._core.parts import hashable
+from jaxls._core.parts import Number
+from jaxls._core.program import Program
+from jaxls._core.recording import Recorder
 
 with jax.core.eval_context():
     _TOP_LEVEL = core.get_opaque_trace_state()
@@ -24,82 +27,63 @@ def is_top_level() -> bool:
     return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
 
 
-def _fingerprint(value: Any) -> Any:
-    """Equal only for things that compute the same. What is unknown compares by identity."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        consts = tuple(hashable(const) for const in getattr(value, "consts", ()))
-        return _jaxpr_fingerprint(getattr(value, "jaxpr", value)), consts
-    if isinstance(value, tuple | list):
-        return tuple(_fingerprint(item) for item in value)
-    return type(value), hashable(value)
+def is_staged() -> bool:
+    """Whether operations are being gathered for a compilation that surrounds this call."""
+    return not is_top_level() and isinstance(jnp.zeros(1, bool), jax.core.Tracer)
 
 
-def _jaxpr_fingerprint(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
+class Batched:
+    """An array of a batch as one problem sees it: with no batch axis, and no sharding."""
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (
-            equation.primitive,
-            tuple(map(name, [*equation.invars, *equation.outvars])),
-            tuple((key, _fingerprint(value)) for key, value in equation.params.items()),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
+    def __init__(self, value: Any, mapped: bool = True) -> None:
+        self.value = value
+        self.mapped = mapped
+        self.shape = value.shape[mapped:]
+        self.dtype = jax.dtypes.canonicalize_dtype(value.dtype, allow_extended_dtype=True)
+        self.size = math.prod(self.shape)
+        self.ndim = len(self.shape)
 
 
-class Program:
-    """A traced function without its captured arrays."""
+def example(tree: Any) -> Any:
+    """What to trace with."""
 
-    def __init__(self, jaxpr: Any, out_shapes: Any) -> None:
-        self.jaxpr = jaxpr
-        self.out_shapes = out_shapes
-        self.out_tree = jax.tree.structure(out_shapes)
-        self._key = _jaxpr_fingerprint(jaxpr), self.out_tree, jax.sharding.get_abstract_mesh()
-        self._hash = hash(self._key)
+    def leaf_example(leaf: Any) -> Any:
+        if isinstance(leaf, Batched):
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+        return leaf.value if isinstance(leaf, Number) else leaf
 
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return other is self or (isinstance(other, Program) and other._key == self._key)
+    return jax.tree.map(leaf_example, tree)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Closure:
-    """A traced function as a pytree whose leaves are the arrays it captured."""
+    """A traced function as a pytree whose leaves are the data that it captured."""
 
     program: Program = dataclasses.field(metadata={"static": True})
     captured: tuple[Any, ...]
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(
-            self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args)
-        )
-        return jax.tree.unflatten(self.program.out_tree, outputs)
+        return self.program(*self.captured, *jax.tree.leaves(args))
 
 
-def _mesh_of(leaves: list[Any]) -> Any:
+def mesh_of(leaves: Any) -> Any:
     """The context of any mesh that the leaves' types name, so that new arrays join it."""
     meshes = [jax.typeof(a).sharding.mesh for a in leaves if isinstance(a, jax.Array)]
     named = [mesh for mesh in meshes if mesh.explicit_axes]
     return jax.sharding.use_abstract_mesh(named[0]) if named else contextlib.nullcontext()
 
 
-def trace(fun: Callable[..., Any], *args: Any) -> Closure:
+def trace(fun: Callable[..., Any], *args: Any, keep_rules: bool = False) -> Closure:
+    """Without `keep_rules`, the closure has the values of `fun`, but maybe not its derivatives."""
+    args = example(args)
     # A new function object each time, or JAX would answer from its own cache.
-    with _mesh_of(jax.tree.leaves(args)):
-        closed, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
-    jaxpr = closed.jaxpr
-    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Closure(Program(opened, shapes), tuple(map(jax.numpy.asarray, closed.consts)))
+    with mesh_of(jax.tree.leaves(args)):
+        jaxpr, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
+    # Inside the user's `jit` a new float compiles anyway, and XLA does better knowing it.
+    recorder = Recorder(keep_rules, lift_floats=not is_staged())
+    block, data = recorder.record(jaxpr)
+    return Closure(Program(block, shapes, recorder.has_rules), tuple(data))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

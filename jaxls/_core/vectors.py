@@ -81,6 +81,15 @@ def axpy(factor: Any, u: Vector, v: Vector) -> Vector:
     return add(scale(factor, u), v)
 
 
+def is_known(size: Any) -> bool:
+    """Whether a size is a number, and not a symbol of `jax.export`."""
+    return isinstance(size, int | np.integer)
+
+
+def exceeds(size: Any, limit: int) -> bool:
+    return is_known(size) and size > limit
+
+
 def is_explicitly_sharded(arrays: Iterable[Any]) -> bool:
     return any(any(jax.typeof(a).sharding.spec) for a in arrays if isinstance(a, jax.Array))
 
@@ -102,7 +111,7 @@ def dot(u: Vector, v: Vector) -> Array:
         a, b = widen(a, dtype), widen(b, dtype)
         if jnp.iscomplexobj(a):
             return jnp.sum(a.real * b.real + a.imag * b.imag)
-        return contract(a, b) if a.ndim == 1 and a.size > 256 else jnp.sum(a * b)
+        return contract(a, b) if a.ndim == 1 and exceeds(a.size, 256) else jnp.sum(a * b)
 
     return functools.reduce(jnp.add, each(leaf_dot, u, v))
 
@@ -117,7 +126,7 @@ def max_abs(v: Vector) -> Array:
         # faster, and a vectorized max of floats may drop a NaN.
         size = jnp.abs(widen(leaf, dtype))
         bits = lax.bitcast_convert_type(size, whole) & jnp.iinfo(whole).max
-        if leaf.size > LARGE and not is_explicitly_sharded((leaf,)):
+        if exceeds(leaf.size, LARGE) and not is_explicitly_sharded((leaf,)):
             # XLA writes out the input of a long reduction, but not of a short one. The groups
             # leave the last axis divisible among the devices.
             last = leaf.shape[-1]

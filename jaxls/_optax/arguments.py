@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxls._core.parts import identity_key
 from jaxls._core.vectors import Vector
-from jaxls._problem.objective import Objective, build_objective
+from jaxls._problem.objective import Derivatives, Objective, build_objective, comparable
 from jaxls._steps.method import Method
 
 
@@ -46,9 +46,14 @@ def require_given(**needed: Any) -> None:
         )
 
 
-def objective_of(value_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector) -> Objective:
+def objective_of(
+    value_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector, curvature: bool
+) -> Objective:
     """`value_fn`, with those of the extra keywords that it takes."""
     named = list(inspect.signature(value_fn).parameters.values()) if extra_args else []
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
         extra_args = {p.name: extra_args[p.name] for p in named[1:] if p.name in extra_args}
-    return build_objective(lambda p, kw: value_fn(p, **kw), treedef, x, (extra_args,), reuse=False)
+    objective = build_objective(
+        lambda p, kw: value_fn(p, **kw), Derivatives(), treedef, x, (extra_args,)
+    )
+    return comparable(objective, x, curvature)

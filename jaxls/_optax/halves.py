@@ -15,7 +15,7 @@ from jaxls._core.vectors import Vector, select
 from jaxls._optax.arguments import OfMethod, leaves_of, objective_of, require_given, shaped_like
 from jaxls._optax.solver import Init, Update
 from jaxls._optax.states import FORMAT_VERSION, DirectionState, SolverState
-from jaxls._optax.step import conclude, prepare
+from jaxls._optax.step import conclude, prepare, uphill
 from jaxls._problem.problem import Problem
 from jaxls._steps.line import LineStepper, line_at
 from jaxls._steps.method import Method, check_fits
@@ -34,7 +34,7 @@ def _search_along(
 ) -> tuple[Vector, SolverState]:
     stepper = options_as(vec.scalar_dtype(x), stepper)
     given, grad = vec.cast_like((given, grad), (x, x))
-    origin, trials, rounding = prepare(problem, stepper, state, x, value, vec.conj(grad))
+    origin, trials, rounding = prepare(problem, stepper, state, x, value, uphill(problem, x, grad))
     slope, descends = slope_along(origin.point, given)
     norm = stepper.norm_of(origin.info, given, slope)
     trials = trials._replace(direction=given, direction_max=vec.max_abs(given), direction_norm=norm)
@@ -116,7 +116,7 @@ class _DirectionUpdate(OfMethod):
         direction, objective = self.method.stepper.learner, None
         if direction.uses_hessian:
             require_given(value_fn=value_fn)
-            objective = objective_of(value_fn, extra_args, treedef, x)
+            objective = objective_of(value_fn, extra_args, treedef, x, curvature=True)
         problem = self.method.problem(objective, treedef, x)
         leaves, state = call_compiled(_direct, problem, direction, state, x, given)
         return shaped_like(updates, leaves), state

@@ -38,7 +38,9 @@ class Update(OfMethod):
             return updates, state
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
         x, treedef = leaves_of(params), jax.tree.structure(params)
-        problem = self.method.problem(objective_of(value_fn, extra_args, treedef, x), treedef, x)
+        curvature = self.method.stepper.learner.uses_hessian
+        objective = objective_of(value_fn, extra_args, treedef, x, curvature)
+        problem = self.method.problem(objective, treedef, x)
         inputs = state, x, given, jnp.asarray(value), leaves_of(grad)
         leaves, state = call_compiled(self.step, problem, self.method.stepper, *inputs)
         return shaped_like(updates, leaves), state

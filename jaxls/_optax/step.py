@@ -56,6 +56,11 @@ def first_state(stepper: Stepper, params: Any) -> SolverState:
     return jax.tree.map(jnp.copy, state)
 
 
+def uphill(problem: Problem, x: Vector, grad: Vector) -> Vector:
+    """Some callers conjugate a complex `grad` and some do not, so it is computed again."""
+    return problem.objective(x)[1] if any(map(jnp.iscomplexobj, x)) else grad
+
+
 def prepare(
     problem: Problem, stepper: Stepper, state: SolverState, x: Vector, value: Array, ambient: Vector
 ) -> tuple[Origin, Trials, Rounding]:
@@ -123,11 +128,7 @@ def step(
     """`given` is the gradient after any earlier transformation, and steers the direction."""
     stepper, space = options_as(vec.scalar_dtype(x), stepper), problem.space
     given, grad = vec.cast_like((given, grad), (x, x))
-    ambient = vec.conj(grad)
-    if any(map(jnp.iscomplexobj, x)):
-        # optax has the caller conjugate `updates`, and many pass that same tree as `grad`.
-        ambient = select(vec.max_abs(vec.sub(given, grad)) == 0, grad, ambient)
-    origin, trials, rounding = prepare(problem, stepper, state, x, value, ambient)
+    origin, trials, rounding = prepare(problem, stepper, state, x, value, uphill(problem, x, grad))
     point, no = origin.point, jnp.asarray(False)
     steered = origin._replace(
         info=problem.local_info(point._replace(grad=space.gradient(x, given)))

@@ -10,26 +10,7 @@ import numpy as np
 
 from jaxls._core.parts import is_array
 from jaxls._core.space import Space
-
-
-class Batched:
-    """An array of a batch as one problem sees it: with no batch axis, and no sharding."""
-
-    def __init__(self, value: Any, mapped: bool = True) -> None:
-        self.value = value
-        self.mapped = mapped
-        self.shape = value.shape[mapped:]
-        self.dtype = jax.dtypes.canonicalize_dtype(value.dtype)
-        self.size = math.prod(self.shape)
-        self.ndim = len(self.shape)
-
-
-def example(leaves: Any) -> tuple[Any, ...]:
-    """What to trace with."""
-    return tuple(
-        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, Batched) else leaf
-        for leaf in leaves
-    )
+from jaxls._problem import data
 
 
 def _is_number_list(node: Any) -> bool:
@@ -48,7 +29,7 @@ def _as_float(leaf: Any) -> Any:
         return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
     leaf = np.asarray(leaf)
     dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.float64
-    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype))
 
 
 def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
@@ -56,6 +37,7 @@ def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
     if _is_number_list(x0) or (type(x0) is tuple and _is_number_list(list(x0))):
         x0 = np.asarray(x0)
     leaves, treedef = jax.tree.flatten(x0)
+    leaves = [data.as_array(leaf, name) for leaf in leaves]
     for index, leaf in enumerate(leaves):
         # The dtype of a random key is not NumPy's.
         numeric = (
@@ -66,7 +48,7 @@ def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:
                 f"{name}{leaf_path(treedef, index)} is a {type(leaf).__name__}, which cannot be "
                 "optimized. Pass it in `args`, or split it off first, as eqx.partition does."
             )
-    if not any(math.prod(np.shape(leaf)[name == "x0s" :]) for leaf in leaves):
+    if all(math.prod(np.shape(leaf)[name == "x0s" :]) == 0 for leaf in leaves):
         raise ValueError(f"{name} holds no numbers. Pass at least one value to optimize.")
     return tuple(map(_as_float, leaves)), treedef
 

@@ -1,30 +1,42 @@
-"""The user's function and derivatives, checked and traced once."""
+"""The user's function and its derivatives, traced."""
 
-import contextlib
-import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
-from jaxls._core.parts import Number, Skeleton, hashable, is_array, part, require_choice, split
-from jaxls._core.tracing import Closure, is_top_level, trace
+from jaxls._core.parts import Number, is_array, part, require_choice, split
+from jaxls._core.tracing import Batched, Closure, trace
 from jaxls._core.vectors import Operator, Vector
-from jaxls._problem.inputs import Batched, example
+from jaxls._problem import outputs
+from jaxls._problem.arguments import Arguments, explain, trace_with
 
-_CONCRETIZATION = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.TracerArrayConversionError,
-    TypeError,
-    IndexError,
-    ValueError,
-)
+
+class Objective(Protocol):
+    """A pytree of traced functions and their data. Gradients are conjugated, to point uphill."""
+
+    @property
+    def shapes(self) -> tuple[Any, Any]:
+        """Of the value and the auxiliary output."""
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether it holds a `custom_jvp` or `custom_vjp` rule, so that it equals no other."""
+
+    def __call__(self, x: Vector, /) -> tuple[Array, Vector, Any]:
+        """The value, the gradient and the auxiliary output."""
+
+    def linearize(self, x: Vector, /) -> Operator:
+        """The Hessian's product."""
+
+    def hessian(self, x: Vector, /) -> Array:
+        return linalg.symmetrize(vec.as_matrix(self.linearize(x), x))
+
+    def without_rules(self, x: Any, curvature: bool, /) -> "Objective":
+        """The same objective with its rules applied: once, and for `curvature` twice."""
 
 
 class Derivatives(NamedTuple):
@@ -37,21 +49,73 @@ class Derivatives(NamedTuple):
     autodiff: str = "reverse"
 
 
-@part
-class Objective:
-    """Traced functions of (x, args). Gradients are conjugated, so that they point uphill."""
+class NoSecondDerivative(ValueError):
+    pass
 
-    first_order: Closure
+
+def has_second_derivative(objective: Objective, x: Vector) -> bool:
+    try:
+        jax.eval_shape(lambda x: objective.linearize(x)(x), x)
+    except Exception:  # a callback, a foreign call and a user's rule each raise their own
+        return False
+    return True
+
+
+def differentiate(
+    function: Callable[[Vector], tuple[Array, Any]], x: Vector, autodiff: str
+) -> tuple[Array, Vector, Any]:
+    if autodiff == "forward":
+
+        def raveled(flat: Array) -> tuple[Array, Any]:
+            value, aux = function(vec.unravel(flat, x))
+            return value, (value, aux)
+
+        flat_grad, (value, aux) = jax.jacfwd(raveled, has_aux=True)(vec.ravel(x))
+        return value, vec.unravel(flat_grad.astype(vec.scalar_dtype(x)), x), aux
+    try:
+        (value, aux), grad = jax.value_and_grad(function, has_aux=True)(x)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note('Pass autodiff="forward" to differentiate this objective.')
+        raise
+    return value, vec.conj(grad), aux
+
+
+def data_of(objective: Any) -> Arguments:
+    """All of an objective's data, as the arguments of functions that are derived from it."""
+    skeleton, _ = split(objective, _is_datum)
+    return Arguments(skeleton, tuple(filter(_is_datum, jax.tree.leaves(objective))))
+
+
+def _is_datum(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, Batched | Number)
+
+
+@part
+class Function(Objective):
+    """Closures of (x, args). `value` gives (value, aux), and the gradient too if it is `given`."""
+
+    value: Closure
+    gradient: str  # "given", or the mode of autodiff
     dense_hessian: Closure | None
     hessian_product: Closure | None
     args: Any
+    no_curvature: str | None = None  # why `value` cannot be differentiated again
 
     @property
-    def shapes(self) -> tuple[Any, Any, Any]:
-        return self.first_order.program.out_shapes
+    def shapes(self) -> tuple[Any, Any]:
+        return self.value.program.out_shapes[:2]
+
+    @property
+    def has_rules(self) -> bool:
+        closures = self.value, self.dense_hessian, self.hessian_product
+        return any(closure.program.has_rules for closure in closures if closure)
 
     def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
-        return self.first_order(x, self.args)
+        if self.gradient == "given":
+            value, aux, grad = self.value(x, self.args)
+            return value, grad, aux
+        return differentiate(lambda x: self.value(x, self.args), x, self.gradient)
 
     def linearize(self, x: Vector) -> Operator:
         if (product := self.hessian_product) is not None:
@@ -59,194 +123,103 @@ class Objective:
         if self.dense_hessian is not None:
             matrix = self.hessian(x)
             return lambda v: vec.unravel(vec.matmul(matrix, vec.ravel(v)), x)
+        if self.no_curvature is not None:
+            raise NoSecondDerivative(
+                "This method needs second derivatives, which the objective does not have. Pass "
+                f"`hess` or `hessp`, or use a method such as lbfgs. JAX says: {self.no_curvature}"
+            )
         return jax.linearize(lambda x: self(x)[1], x)[1]
-
-    def has_second_derivative(self, x: Vector) -> bool:
-        try:
-            jax.eval_shape(lambda x: self.linearize(x)(x), x)
-        except Exception:  # a callback, a foreign call and a user's rule each raise their own
-            return False
-        return True
 
     def hessian(self, x: Vector) -> Array:
         if self.dense_hessian is not None:
             return linalg.symmetrize(self.dense_hessian(x, self.args))
-        return linalg.symmetrize(vec.as_matrix(self.linearize(x), x))
+        return Objective.hessian(self, x)
+
+    def without_rules(self, x: Any, curvature: bool) -> "Function":
+        return resolve(self, x, curvature, dense=self.dense_hessian is not None)
 
 
-def _checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True, the objective must return a pair (value, aux).")
-    value, aux = output if has_aux else (output, None)
-    if not is_array(value) and not isinstance(value, int | float):
-        raise TypeError(
-            f"The objective returned a {type(value).__name__}, not a real scalar. If it returns "
-            "(value, aux), pass has_aux=True."
-        )
-    value = jnp.asarray(value)
-    if value.shape != ():
-        raise ValueError(
-            f"The objective returned shape {value.shape}, not a scalar. Reduce it, for example "
-            "with jnp.sum."
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(
-            f"The objective returned dtype {value.dtype}. Return a real floating-point value, for "
-            "example with jnp.real or .astype(float)."
-        )
-    return value, aux
+def resolve(objective: Objective, x: Any, curvature: bool, dense: bool = False) -> Function:
+    """Trace an objective's derivatives now, while its rules are at hand."""
+    skeleton, data = data_of(objective)
+
+    def first_order(x: Vector, data: Any) -> tuple[Array, Any, Vector]:
+        value, grad, aux = skeleton.fill(data)(x)
+        return value, aux, grad
+
+    hessian, product, reason = None, None, "They were not asked for."
+    if curvature and dense:
+        hessian = trace(lambda x, data: skeleton.fill(data).hessian(x), x, data)
+    elif curvature:
+        try:
+            product = trace(lambda x, v, data: skeleton.fill(data).linearize(x)(v), x, x, data)
+        except Exception as error:  # as in `has_second_derivative`
+            reason = str(error).split("\n")[0][:200]
+    return Function(trace(first_order, x, data), "given", hessian, product, data, reason)
 
 
-def _like_x(name: str, tree: Any, x: Vector) -> Vector:
-    leaves = (
-        [jnp.asarray(tree)]
-        if len(x) == 1 and isinstance(tree, list) and len(tree) > 1
-        else jax.tree.leaves(tree)
-    )
-    got, wanted = [jnp.shape(leaf) for leaf in leaves], [leaf.shape for leaf in x]
-    if got != wanted:
-        raise ValueError(f"`{name}` returned shapes {got}. Return those of x0: {wanted}.")
-    return vec.each(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), tuple(leaves), x)
+def comparable(objective: Objective, x: Any, curvature: bool) -> Objective:
+    """An objective that can find its compilation, for derivatives with respect to x alone."""
+    return objective.without_rules(x, curvature) if objective.has_rules else objective
 
 
-def _as_matrix(blocks: Any, x: Vector) -> Array:
-    """One matrix from an n × n array, or from the nested blocks that `jax.hessian` returns."""
-    n, leaves = vec.dimension(x), jax.tree.leaves(blocks)
-    if len(leaves) == 1 and jnp.size(leaves[0]) == n * n:
-        return jnp.reshape(leaves[0], (n, n)).astype(vec.scalar_dtype(x))
-    if len(leaves) != len(x) ** 2 or sum(jnp.size(leaf) for leaf in leaves) != n * n:
-        raise ValueError(
-            f"`hess` returned shapes {[jnp.shape(leaf) for leaf in leaves]}. Return one {n} × {n} "
-            "matrix, or blocks as jax.hessian does."
-        )
-    remaining, dtype = iter(leaves), vec.scalar_dtype(x)
-    return jnp.block(
-        [[next(remaining).reshape(a.size, b.size).astype(dtype) for b in x] for a in x]
-    )
+def require_function(name: str, given: Any) -> None:
+    if not callable(given):
+        raise TypeError(f"Got {name}={given!r}. Pass a function, or leave it to autodiff.")
+
+
+def caller(treedef: Any, arguments: Arguments) -> Callable[..., Any]:
+    """Calls a user's function on vectors, with their structure, and the traced arguments."""
+
+    def call(function: Callable[..., Any], operands: Any, *vs: Vector) -> Any:
+        given = *map(treedef.unflatten, vs), *arguments.skeleton.fill(operands)
+        try:
+            return function(*given)
+        except Exception as error:
+            explain(error, function, *given)
+            raise
+
+    return call
 
 
 def _trace_all(
-    fun: Callable[..., Any], how: Derivatives, treedef: Any, x: Any, skeleton: Skeleton, args: Any
-) -> tuple[Closure, Closure | None, Closure | None]:
-    def call(function: Callable[..., Any], operands: Any, *vs: Vector) -> Any:
-        return function(*map(treedef.unflatten, vs), *skeleton.fill(operands))
+    fun: Callable[..., Any], how: Derivatives, treedef: Any, x: Any, arguments: Arguments
+) -> Function:
+    call, args = caller(treedef, arguments), arguments.operands
 
-    def value_and_aux(x: Vector, operands: Any) -> tuple[Array, Any]:
-        return _checked_output(call(fun, operands, x), how.has_aux)
+    def value(x: Vector, args: Any) -> tuple[Any, ...]:
+        output = call(fun, args, x)
+        if not how.jac:
+            return outputs.value_and_aux(output, how.has_aux)
+        if how.jac is not True:
+            output = output, call(how.jac, args, x)
+        if not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError("With jac=True, the objective must return (value, gradient).")
+        grad = vec.conj(outputs.like_x("jac", output[1], x))
+        return *outputs.value_and_aux(output[0], how.has_aux), grad
 
-    def first_order(x: Vector, operands: Any) -> tuple[Array, Vector, Any]:
-        if how.jac is True:
-            output = call(fun, operands, x)
-            if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError("With jac=True, the objective must return (value, gradient).")
-            (value, aux), grad = _checked_output(output[0], how.has_aux), output[1]
-        elif how.jac:
-            (value, aux), grad = value_and_aux(x, operands), call(how.jac, operands, x)
-        elif how.autodiff == "forward":
+    def hessian(x: Vector, args: Any) -> Array:
+        return outputs.as_matrix(call(how.hess, args, x), x)
 
-            def raveled(flat: Array) -> tuple[Array, Any]:
-                value, aux = value_and_aux(vec.unravel(flat, x), operands)
-                return value, (value, aux)
+    def product(x: Vector, v: Vector, args: Any) -> Vector:
+        return vec.conj(outputs.like_x("hessp", call(how.hessp, args, x, v), x))
 
-            flat_grad, (value, aux) = jax.jacfwd(raveled, has_aux=True)(vec.ravel(x))
-            grad = vec.conj(vec.unravel(flat_grad.astype(vec.scalar_dtype(x)), x))
-        else:
-            (value, aux), grad = jax.value_and_grad(value_and_aux, has_aux=True)(x, operands)
-        return value, vec.conj(_like_x("jac", grad, x)), aux
-
-    def hessian(x: Vector, operands: Any) -> Array:
-        return _as_matrix(call(how.hess, operands, x), x)
-
-    def product(x: Vector, v: Vector, operands: Any) -> Vector:
-        return vec.conj(_like_x("hessp", call(how.hessp, operands, x, v), x))
-
-    try:
-        traced = trace(first_order, x, args)
-    except ValueError as error:
-        if "Reverse-mode differentiation does not work" in str(error):
-            error.add_note('Pass autodiff="forward" to differentiate this objective.')
-        raise
-    return (
-        traced,
-        trace(hessian, x, args) if how.hess else None,
-        trace(product, x, x, args) if how.hessp else None,
+    return Function(
+        value=trace(value, x, args, keep_rules=True),
+        gradient="given" if how.jac else how.autodiff,
+        dense_hessian=trace(hessian, x, args, keep_rules=True) if how.hess else None,
+        hessian_product=trace(product, x, x, args, keep_rules=True) if how.hessp else None,
+        args=args,
     )
-
-
-# Plain calls reuse a trace as `jax.jit` does. Under a transformation, captured values may be
-# tracers or have changed, so those calls always trace.
-_TRACES: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
-_MAX_TRACES = 64  # for one function
-
-
-def _traces_of(fun: Any) -> dict[Any, Any]:
-    with contextlib.suppress(TypeError):
-        if is_top_level():
-            return _TRACES.setdefault(fun, {})
-    return {}
-
-
-def _signature(leaves: Any) -> tuple[Any, ...]:
-    return tuple(
-        (leaf.shape, leaf.dtype) if isinstance(leaf, Batched) else jax.typeof(leaf)
-        for leaf in leaves
-    )
-
-
-def _as_operand(leaf: Any) -> Any:
-    return Number(leaf) if isinstance(leaf, int | float | complex) and not is_array(leaf) else leaf
 
 
 def build_objective(
-    fun: Callable[..., Any],
-    treedef: Any,
-    x: Any,
-    args: tuple[Any, ...],
-    how: Derivatives = Derivatives(),  # noqa: B008
-    reuse: bool = True,
+    fun: Callable[..., Any], how: Derivatives, treedef: Any, x: Any, args: tuple[Any, ...]
 ) -> Objective:
     if not callable(fun):
         raise TypeError(f"The objective is a {type(fun).__name__}. Pass a function fun(x, *args).")
     require_choice("autodiff", how.autodiff, ("reverse", "forward"))
-    for name, given in (
-        ("jac", how.jac is not True and how.jac),
-        ("hess", how.hess),
-        ("hessp", how.hessp),
-    ):
-        if given and not callable(given):
-            raise TypeError(f"Got {name}={given!r}. Pass a function, or leave it to autodiff.")
-    known = _traces_of(fun) if reuse else {}
-    context = (
-        treedef,
-        _signature(x),
-        tuple(map(hashable, how)),
-        jax.dtypes.canonicalize_dtype(np.float64),
-        jax.sharding.get_abstract_mesh(),
-    )
-
-    def attempt(numbers: tuple[type, ...]) -> Objective:
-        skeleton, operands = split(
-            args, lambda a: is_array(a) or isinstance(a, (Batched, *numbers))
-        )
-        key = context, skeleton, _signature(operands)
-        if key not in known:
-            if len(known) >= _MAX_TRACES:
-                known.clear()
-            known[key] = _trace_all(fun, how, treedef, example(x), skeleton, example(operands))
-        first_order, hessian, product = known[key]
-        return Objective(first_order, hessian, product, tuple(map(_as_operand, operands)))
-
-    # Python numbers are operands, so that new values do not recompile. Only if the objective
-    # uses them as sizes or in Python control flow do they become constants.
-    choices: tuple[tuple[type, ...], ...] = ((int, float, complex), (float, complex), ())
-    kinds = {type(leaf) for leaf in jax.tree.leaves(args)}
-    for level in range(known.get((context, "level"), 0), len(choices)):
-        try:
-            objective = attempt(choices[level])
-        except _CONCRETIZATION:
-            if not any(issubclass(kind, choices[level]) for kind in kinds):
-                raise
-        else:
-            known[context, "level"] = level
-            break
-    return objective
+    given = {"jac": how.jac is not True and how.jac, "hess": how.hess, "hessp": how.hessp}
+    for name in filter(given.get, given):
+        require_function(name, given[name])
+    return trace_with(args, lambda arguments: _trace_all(fun, how, treedef, x, arguments))

@@ -10,7 +10,6 @@ from jaxls._core import vectors as vec
 from jaxls._core.parts import part
 from jaxls._core.tracing import Closure, trace
 from jaxls._core.vectors import Vector
-from jaxls._problem.inputs import example
 
 
 @part
@@ -38,7 +37,7 @@ def build_preconditioner(
                 raise ValueError("`preconditioner` must return a tree with the shapes of x0.")
             return vec.cast_like(leaves, v)
 
-        return Preconditioner(None, trace(apply, example(x)))
+        return Preconditioner(None, trace(apply, x))
     if scale is None:
         return None
     try:

@@ -1,5 +1,6 @@
 """What a solve is given, and its first state."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxls._solve.saved import SolveState
 from jaxls._solve.state import State
 from jaxls._steps import trials
 from jaxls._steps.stepper import Stepper
+from jaxls.result import Result
 from jaxls.status import Status
 
 
@@ -34,11 +36,12 @@ class Call:
     resume: SolveState | None
     warm_memory: Any
     keep_state: bool
+    summary: Callable[["Call", Result], Any] | None  # of the result; None leaves it as it is
 
 
 def initial_state(call: Call, x: Vector) -> State:
     problem, space = call.problem, call.problem.space
-    value, _, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
+    value, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), problem.objective.shapes)
     # Half the digits, and no more than float32 has, so that a point saved in float32 will do.
     on_manifold = space.contains(x, vec.epsilon((*x, jnp.float32(0))) ** 0.5)
     x = space.settle(x, on_manifold)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxls._core import host
 from jaxls._core import vectors as vec
 from jaxls._core.parts import part
 from jaxls._core.tracing import Closure
@@ -56,19 +57,30 @@ class History(NamedTuple):
     x: Any
 
 
+def _on_host(callback: Any, iterate: Iterate, stepped: np.ndarray) -> None:
+    if stepped:
+        callback(iterate) if callable(callback) else host.call(callback, iterate)
+
+
 @part
 class Monitor:
     rows: int = 0
     keep_iterates: bool = False
     stop: Closure | None = None
-    callback: Callable[[Iterate], Any] | None = None
+    callback: Callable[[Iterate], Any] | Array | None = None  # or its number on the host
+    avoids_nan: bool = False  # `jax_debug_nans` is on
+
+    @property
+    def missing(self) -> float:
+        """What stands in a result where there is no figure."""
+        return np.inf if self.avoids_nan else np.nan
 
     def empty_history(self, x: Vector, value: Array) -> History | None:
         if not self.rows:
             return None
 
         def blank(like: Array) -> Array:
-            return jnp.full((self.rows, *like.shape), jnp.nan, like.dtype)
+            return jnp.full((self.rows, *like.shape), self.missing, like.dtype)
 
         scalars = blank(jnp.zeros((), vec.scalar_dtype(x)))
         iterates = vec.each(blank, x) if self.keep_iterates else None
@@ -78,11 +90,7 @@ class Monitor:
         if (callback := self.callback) is None:
             return
 
-        def on_host(iterate: Iterate, stepped: np.ndarray) -> None:
-            if stepped:
-                callback(iterate)
-
-        jax.debug.callback(on_host, iterate, stepped)
+        jax.debug.callback(_on_host, callback, iterate, stepped)
 
 
 def record(history: History | None, row: History, index: Array, wanted: Array) -> History | None:

@@ -159,6 +159,12 @@ def report(call: Call, state: State, limits: Limits) -> Result:
         last = success | (status == Status.SADDLE.value) | (status == Status.STOPPED.value)
         point = select(last | (state.running & (not call.stepper.recovers)), point, state.lowest)
         grad_norm = problem.space.gradient_size(point.x, point.grad)
+    if call.monitor.avoids_nan:
+        # A search may hold a NaN for "no estimate", which it treats as it does infinity.
+        search = jax.tree.map(
+            lambda a: jnp.where(a == a, a, jnp.inf).astype(a.dtype), state.trials.outcome
+        )
+        state = state._replace(trials=state.trials._replace(outcome=search))
     accuracy = call.rule.accuracy(state.rule)
     if accuracy is None:
         accuracy = jnp.full_like(grad_norm, jnp.inf)
@@ -174,7 +180,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
         nhev=state.work.hessians,
         nhvp=state.work.products,
         grad_norm=grad_norm,
-        accuracy=jnp.where(jnp.isfinite(accuracy), accuracy, jnp.nan),
+        accuracy=jnp.where(jnp.isfinite(accuracy), accuracy, call.monitor.missing),
         hess_inv=call.stepper.learner.inverse_hessian(state.memory),
         history=state.history,
         packed_state=pack(state, view=store) if call.keep_state else None,

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxls._core import vectors as vec
 from jaxls._core.space import Point
 from jaxls._core.vectors import Operator, Vector
+from jaxls._problem.objective import has_second_derivative
 from jaxls._problem.problem import Problem
 from jaxls._verify.scales import Scales, largest_of, relative
 
@@ -48,7 +49,7 @@ class Products(NamedTuple):
 def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:
     """By autodiff, or by differences of the gradient if it has no derivative."""
     eps = problem.epsilon(point.x)
-    if problem.objective.has_second_derivative(point.x):
+    if has_second_derivative(problem.objective, point.x):
         return Products(apply=problem.linearize(point), precision=eps)
     # Longer than √ε, as weak directions suffer most from rounding.
     spacing = eps**0.4
