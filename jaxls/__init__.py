@@ -8,6 +8,7 @@ from jaxls._minimize import minimize
 from jaxls._minimize_batch import minimize_batch
 from jaxls._optax.solver import Solver
 from jaxls._optax.states import SolverState
+from jaxls._problem.bounds import Bounds
 from jaxls._solve.monitoring import History, Iterate
 from jaxls.result import Result
 from jaxls.solvers import (
@@ -39,6 +40,7 @@ from jaxls.transformations import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bounds",
     "GradientCheck",
     "History",
     "Iterate",

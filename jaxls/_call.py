@@ -79,13 +79,17 @@ def _chosen(method: Any, x: Any, manifold: Any) -> Method:
     return method_of(method)
 
 
-def _method(method: Any, x: Any, manifold: Any) -> Method:
+def _method(method: Any, x: Any, manifold: Any, bounds: Any) -> Method:
     chosen = _chosen(method, x, manifold)
-    if manifold is None:
-        return chosen
-    if chosen.manifold is not None and manifold != chosen.manifold:
-        raise ValueError("The solver and `minimize` name different manifolds. Give only one.")
-    return dataclasses.replace(chosen, manifold=manifold)
+    if manifold is not None:
+        if chosen.manifold is not None and manifold != chosen.manifold:
+            raise ValueError("The solver and the call name different manifolds. Give only one.")
+        chosen = dataclasses.replace(chosen, manifold=manifold)
+    if bounds is not None:
+        if chosen.bounds is not None and bounds is not chosen.bounds:
+            raise ValueError("The solver and the call both have bounds. Give them only once.")
+        chosen = dataclasses.replace(chosen, bounds=bounds)
+    return chosen
 
 
 def _stack(values: list[Any], dtype: Any) -> Any:
@@ -187,6 +191,7 @@ def build_call(
     *,
     method: Any = None,
     manifold: Any = None,
+    bounds: Any = None,
     rtol: Any = None,
     gtol: Any = None,
     ftol: Any = None,
@@ -211,7 +216,7 @@ def build_call(
         _checked("maxfev", maxfev, 1, solve.NO_LIMIT),
     ]
     # The cheap refusals come before the objective is traced.
-    chosen = _method(method, x, manifold)
+    chosen = _method(method, x, manifold, bounds)
     problem = chosen.problem(None, treedef, x)
     objective = build_objective(treedef, x, args)
     test = None if stop is None else _trace_stop(stop, objective, treedef, x)

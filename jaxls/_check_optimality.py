@@ -11,6 +11,7 @@ from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled, require, require_size
 from jaxls._core.printing import is_concrete, sentences
 from jaxls._core.vectors import Vector, first_of
+from jaxls._problem.bounds import with_bounds
 from jaxls._problem.inputs import as_args, build_space, flatten_start
 from jaxls._problem.objective import Derivatives, build_objective, comparable
 from jaxls._problem.problem import Problem
@@ -81,7 +82,9 @@ def _explain(found: Optimality) -> str:
 
 
 def _optimality(problem: Problem, x: Vector, gtol: Any, dense: bool, steps: int) -> Optimality:
-    point, space, dtype = problem.evaluate(x), problem.space, vec.scalar_dtype(x)
+    given, x = x, problem.space.clip(x)
+    point, dtype = problem.evaluate(x), vec.scalar_dtype(x)
+    space = problem.space.face(point)
     # Looser than a solve's √ε, so that a point from an ordinary `gtol` passes.
     rtol = jnp.asarray(problem.epsilon(x) ** 0.3, dtype)
     # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
@@ -101,6 +104,7 @@ def _optimality(problem: Problem, x: Vector, gtol: Any, dense: bool, steps: int)
         # The caller counts the slope as 0, so a step that only removes it refutes nothing.
         minimum |= survey.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
     stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
+    stationary &= vec.all_equal(given, x) & space.is_valid()
     verdict = first_of(
         (~stationary, Stationarity.NOT_STATIONARY),
         (
@@ -144,6 +148,7 @@ def check_optimality(
     dense: bool | None = None,
     lanczos_steps: int = 300,
     autodiff: str = "reverse",
+    bounds: Any = None,
 ) -> Optimality:
     """Test the second-order conditions: g = 0, and every eigenvalue of H is positive.
 
@@ -161,6 +166,8 @@ def check_optimality(
             unknowns.
         lanczos_steps: The Hessian-vector products for the eigenvalues otherwise.
         autodiff: `"reverse"` or `"forward"`.
+        bounds: As for `minimize`. The gradient and Hessian are then those of the variables that
+            no bound holds. A point outside the bounds is not stationary.
 
     Examples:
         >>> saddle = jaxls.check_optimality(lambda x: x[0] ** 2 - x[1] ** 2, jnp.zeros(2))
@@ -182,7 +189,7 @@ def check_optimality(
     objective = build_objective(fun, how, treedef, leaves, as_args(args))
     problem = Problem(
         comparable(objective, leaves, curvature=True),
-        build_space(manifold, treedef, leaves),
+        with_bounds(build_space(manifold, treedef, leaves), bounds, treedef, leaves),
     )
     dense = n <= _DEFAULT_DENSE if dense is None else dense
     return call_compiled(_optimality, problem, leaves, gtol, dense, min(lanczos_steps, 4 * n))

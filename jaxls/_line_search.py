@@ -131,7 +131,7 @@ def _search(
         step=outcome.trial.step,
         x=there.x,
         fun=there.value,
-        jac=problem.reported_gradient(there),
+        jac=problem.space.report(there),
         aux=there.aux,
         success=outcome.status == SearchStatus.ACCEPTED.value,
         status=outcome.status,

@@ -21,6 +21,7 @@ def minimize(
     method: Solver | str | None = None,
     has_aux: bool = False,
     manifold: Any = None,
+    bounds: Any = None,
     rtol: Any = None,
     gtol: Any = None,
     ftol: Any = None,
@@ -55,10 +56,12 @@ def minimize(
             and `lbfgs` otherwise.
         has_aux: Whether `fun` returns `(value, aux)`.
         manifold: A manifold, or a pytree of them that is a prefix of `x0`.
+        bounds: A `Bounds`, SciPy's `Bounds`, or a list of (min, max) pairs. `fun` is never called
+            outside them, and a start outside is clipped.
         rtol: The relative accuracy in x that the default rule asks for, in place of √ε. The
             minimum is still verified.
         gtol: Succeed only when the gradient's largest absolute entry, or on a manifold its norm,
-            is at most this.
+            is at most this. Variables that a bound holds do not count.
         ftol: Stop when a step changes f by at most this share of its size.
         xtol: Stop when a step changes x by at most this share of its largest entry.
         maxiter: The most steps in this call. The default is 10,000.
@@ -99,6 +102,7 @@ def minimize(
         as_args(args),
         method=method,
         manifold=manifold,
+        bounds=bounds,
         rtol=rtol,
         gtol=gtol,
         ftol=ftol,

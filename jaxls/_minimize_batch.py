@@ -42,7 +42,8 @@ def minimize_batch(
             `args`; under `jit`, name it here.
         keep_state: Keep each solver state in the result, for `resume` or `warm_start`.
         progress: Show a bar. On Ctrl-C, problems not yet begun get the status `INTERRUPTED`.
-        **options: The keywords of `minimize`, shared by all problems.
+        **options: The keywords of `minimize`, shared by all problems. A bound with one axis more
+            than its leaf of one problem has a row for each.
 
     Returns:
         A `Result` whose arrays have a leading batch axis.

@@ -28,15 +28,15 @@ _MESSAGES = {
     "gradient, of size {grad}, says it should. Check the gradient with jaxls.check_gradient, and "
     "look for kinks, jumps or randomness in the objective.",
     Status.UNBOUNDED: "The objective seems unbounded below: f = {fun} after {steps}, and still "
-    "falling{runaway}. No finite minimum was found. Check its sign, or add a penalty.",
+    "falling{runaway}. No finite minimum was found. Check its sign, or add bounds or a penalty.",
     Status.NONFINITE_START: "Not started: x0, the value there ({fun}) or the gradient there "
     "({grad}) is not finite. Start inside the objective's domain, and check the data for NaN.",
     Status.NONFINITE: "Stopped after {steps} at f = {fun}: further steps meet NaN or infinite "
-    "values. If the minimum lies on the edge of the domain, reparametrize, for example with "
-    "jnp.exp. With a fixed step, shorten it.",
+    "values. If the minimum lies on the edge of the domain, give that edge as "
+    "bounds=jaxls.Bounds(lower, upper). With a fixed step, shorten it.",
     Status.PLATEAU: "No finite minimum was found after {steps}: f levels off at {fun}{runaway}, "
     "so the small gradient, {grad}, proves nothing. If the best value lies at infinity, as with "
-    "separable data, add a penalty. Otherwise this is a plateau: try another start.",
+    "separable data, add bounds or a penalty. Otherwise this is a plateau: try another start.",
     Status.SADDLE: "Stopped at a saddle or maximum after {steps}: f = {fun} and the gradient is "
     "{grad}, but the curvature is negative. Perturb x, or use a search other than `fixed`.",
     Status.OFF_MANIFOLD: "Not started: x0 is not on the manifold. Call manifold.project(x0) first.",
@@ -45,6 +45,8 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted after {steps}, with f = {fun} and a gradient of {grad}. "
     "Continue with resume=result.",
     Status.RUNNING: "Still running after {steps}. Continue with resume=result.",
+    Status.INVALID_BOUNDS: "Not started: a lower bound is above its upper bound, or one is NaN. "
+    "Give lower <= upper, with an infinity for no bound.",
 }
 _FLOAT64 = (
     ' For more digits, call jax.config.update("jax_enable_x64", True) at start-up and use float64 '
@@ -71,12 +73,13 @@ class Result(NamedTuple):
         nfev: The points at which the objective was evaluated.
         nhev: The Hessians computed.
         nhvp: The Hessian-vector products computed.
-        grad_norm: The gradient's largest absolute entry, or on a manifold its norm.
+        grad_norm: The projected gradient's largest absolute entry, or on a manifold its norm.
         accuracy: The default rule's estimate of the relative error in `x`, or NaN if it has none.
         hess_inv: A dense quasi-Newton method's inverse Hessian of the raveled `x`, or None.
         history: A `History` if one was asked for, or None.
         packed_state: The storage behind `state`.
         runaway: Booleans like `x`. With `PLATEAU` or `UNBOUNDED`, the entries that run away.
+        active_mask: Integers like `x`: −1 on the lower bound, 1 on the upper, and otherwise 0.
     """
 
     x: Any
@@ -95,6 +98,7 @@ class Result(NamedTuple):
     history: Any
     packed_state: Any
     runaway: Any = None
+    active_mask: Any = None
 
     @property
     def state(self) -> Any:

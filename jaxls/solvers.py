@@ -7,7 +7,7 @@ Most take these options:
 - `scale`: the typical sizes of the variables, as one number or a tree like the parameters.
 - `preconditioner`: instead of `scale`, a fixed symmetric positive definite map v ↦ M·v on such
   trees, where M approximates the inverse Hessian.
-- `manifold`: where the parameters live, for use in an optax loop.
+- `manifold` and `bounds`: where the parameters live, for use in an optax loop.
 """
 
 import math
@@ -46,15 +46,20 @@ def _compose(
     manifold: Any,
     scale: Any,
     preconditioner: Any,
+    bounds: Any,
 ) -> Solver:
     search = searches.strong_wolfe() if search is None else search
     initial_step = initial_steps.unit() if initial_step is None else initial_step
     require_part("search", search, "judge", "jaxls.searches.backtracking()")
     require_part("initial_step", initial_step, "suggest", "jaxls.initial_steps.unit()")
-    return _solver(line_stepper(direction, search, initial_step), manifold, scale, preconditioner)
+    return _solver(
+        line_stepper(direction, search, initial_step), manifold, scale, preconditioner, bounds
+    )
 
 
-def _solver(stepper: Stepper, manifold: Any, scale: Any, preconditioner: Any) -> Solver:
+def _solver(
+    stepper: Stepper, manifold: Any, scale: Any, preconditioner: Any, bounds: Any
+) -> Solver:
     if scale is not None and preconditioner is not None:
         raise ValueError("Give `scale` or `preconditioner`, not both.")
     if preconditioner is not None and not callable(preconditioner):
@@ -64,7 +69,11 @@ def _solver(stepper: Stepper, manifold: Any, scale: Any, preconditioner: Any) ->
     for size in jax.tree.leaves(scale):
         require(lambda size: (size > 0) & (size < math.inf), "positive finite sizes", scale=size)
     check_fits(stepper.learner, (), curved=manifold is not None)
-    return solver(Method(stepper, manifold=manifold, scale=scale, preconditioner=preconditioner))
+    return solver(
+        Method(
+            stepper, manifold=manifold, scale=scale, preconditioner=preconditioner, bounds=bounds
+        )
+    )
 
 
 def _product_cap(max_products: Any) -> Any:
@@ -80,6 +89,7 @@ def steepest_descent(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −g.
 
@@ -89,6 +99,7 @@ def steepest_descent(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> method = jaxls.steepest_descent(jaxls.searches.backtracking())
@@ -99,7 +110,7 @@ def steepest_descent(
         Nocedal & Wright, Numerical Optimization, section 3.3.
     """
     rule = initial_step or initial_steps.barzilai_borwein()
-    return _compose(Steepest(), search, rule, manifold, scale, preconditioner)
+    return _compose(Steepest(), search, rule, manifold, scale, preconditioner, bounds)
 
 
 def conjugate_gradient(
@@ -112,6 +123,7 @@ def conjugate_gradient(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −g + β·d₋, with a memory of one vector.
 
@@ -126,6 +138,7 @@ def conjugate_gradient(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> method = jaxls.conjugate_gradient(beta="polak_ribiere")
@@ -138,7 +151,7 @@ def conjugate_gradient(
     direction = conjugate(beta, restart_every, restart_overlap)
     search = search or searches.strong_wolfe(c2=0.1)
     rule = initial_step or initial_steps.quadratic(cap=math.inf)
-    return _compose(direction, search, rule, manifold, scale, preconditioner)
+    return _compose(direction, search, rule, manifold, scale, preconditioner, bounds)
 
 
 def bfgs(
@@ -149,6 +162,7 @@ def bfgs(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −H·g, with H₊ = (I − s·yᵀ/s·y)·H·(I − y·sᵀ/s·y) + s·sᵀ/s·y.
 
@@ -161,6 +175,7 @@ def bfgs(
         scale: The typical sizes of the variables.
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> result = jaxls.minimize(lambda x: 2 * (x - 1) ** 2, 5.0, method=jaxls.bfgs())
@@ -170,7 +185,9 @@ def bfgs(
     Reference:
         Nocedal & Wright, Numerical Optimization, section 6.1.
     """
-    return _compose(Broyden(1.0, scale_up), search, initial_step, manifold, scale, preconditioner)
+    return _compose(
+        Broyden(1.0, scale_up), search, initial_step, manifold, scale, preconditioner, bounds
+    )
 
 
 def dfp(
@@ -181,6 +198,7 @@ def dfp(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −H·g, with H₊ = H − Hy·(Hy)ᵀ/y·Hy + s·sᵀ/s·y.
 
@@ -191,6 +209,7 @@ def dfp(
         scale: The typical sizes of the variables.
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.dfp()).success)
@@ -200,7 +219,9 @@ def dfp(
         Nocedal & Wright, Numerical Optimization, section 6.1.
     """
     search = search or searches.strong_wolfe(c2=0.1)
-    return _compose(Broyden(0.0, scale_up), search, initial_step, manifold, scale, preconditioner)
+    return _compose(
+        Broyden(0.0, scale_up), search, initial_step, manifold, scale, preconditioner, bounds
+    )
 
 
 def sr1(
@@ -211,6 +232,7 @@ def sr1(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −H·g, with H₊ = H + r·rᵀ/r·y and r = s − Hy.
 
@@ -224,6 +246,7 @@ def sr1(
         scale: The typical sizes of the variables.
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.sr1()).success)
@@ -234,7 +257,9 @@ def sr1(
     """
     if skip is not None:
         require(lambda skip: 0 <= skip < 1, "0 <= skip < 1", skip=skip)
-    return _compose(SymmetricRankOne(skip), search, initial_step, manifold, scale, preconditioner)
+    return _compose(
+        SymmetricRankOne(skip), search, initial_step, manifold, scale, preconditioner, bounds
+    )
 
 
 def ssbroyden(
@@ -244,6 +269,7 @@ def ssbroyden(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """The self-scaled Broyden method: H₊ = (H − Hy·(Hy)ᵀ/y·Hy + φ·v·vᵀ)/τ + s·sᵀ/s·y.
 
@@ -256,6 +282,7 @@ def ssbroyden(
         scale: The typical sizes of the variables.
         preconditioner: A map that gives the first H.
         manifold: Refused; use `lbfgs`.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> bool(jaxls.minimize(jnp.cosh, 1.5, method=jaxls.ssbroyden()).success)
@@ -264,7 +291,9 @@ def ssbroyden(
     Reference:
         Al-Baali (1998), Numerical experience with a class of self-scaling quasi-Newton algorithms.
     """
-    return _compose(SelfScaledBroyden(), search, initial_step, manifold, scale, preconditioner)
+    return _compose(
+        SelfScaledBroyden(), search, initial_step, manifold, scale, preconditioner, bounds
+    )
 
 
 def lbfgs(
@@ -276,6 +305,7 @@ def lbfgs(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −H·g, where H is BFGS applied to (s·y / y·y)·I with the last few steps.
 
@@ -287,6 +317,7 @@ def lbfgs(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> loss = lambda x: jnp.sum((x - 3) ** 2)
@@ -304,7 +335,7 @@ def lbfgs(
     """
     require_size("memory", memory)
     direction = LimitedMemory(int(memory), infer_scale)
-    return _compose(direction, search, initial_step, manifold, scale, preconditioner)
+    return _compose(direction, search, initial_step, manifold, scale, preconditioner, bounds)
 
 
 def newton(
@@ -314,6 +345,7 @@ def newton(
     equilibrate: bool = True,
     initial_step: InitialStep | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Step along d = −B⁻¹·g, where B is the Hessian, modified if it is not positive definite.
 
@@ -327,6 +359,7 @@ def newton(
             of the variables do not matter.
         initial_step: The default is `unit()`.
         manifold: Refused; use `newton_cg`.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> well = lambda x: (x**2 - 1) ** 2
@@ -340,7 +373,7 @@ def newton(
     require_part("modification", modification, "solve", "jaxls.modifications.eigen_flip()")
     # The default threshold would also alter an ill-conditioned minimum, and stall there.
     direction = Newton(modification, equilibrate, getattr(modification, "delta", None) is None)
-    return _compose(direction, search, initial_step, manifold, None, None)
+    return _compose(direction, search, initial_step, manifold, None, None, bounds)
 
 
 def newton_cg(
@@ -351,6 +384,7 @@ def newton_cg(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Solve H·d = −g by conjugate gradients on Hessian-vector products, in O(n) memory.
 
@@ -364,6 +398,7 @@ def newton_cg(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian.
         manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> fun = lambda x: jnp.sum(jnp.cosh(x - 1))
@@ -374,7 +409,7 @@ def newton_cg(
         Nocedal & Wright, Numerical Optimization, algorithm 7.1.
     """
     direction = NewtonCG(_product_cap(max_products))
-    return _compose(direction, search, initial_step, manifold, scale, preconditioner)
+    return _compose(direction, search, initial_step, manifold, scale, preconditioner, bounds)
 
 
 def trust_region(
@@ -388,6 +423,7 @@ def trust_region(
     scale: Any = None,
     preconditioner: Map | None = None,
     manifold: Any = None,
+    bounds: Any = None,
 ) -> Solver:
     """Minimize the model g·p + p·Bp/2 within a radius that follows how well it predicts f.
 
@@ -405,6 +441,7 @@ def trust_region(
         scale: The typical sizes of the variables.
         preconditioner: A map that approximates the inverse Hessian, and shapes the region.
         manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
 
     Examples:
         >>> well = lambda x: (x**2 - 1) ** 2
@@ -428,4 +465,4 @@ def trust_region(
     elif subproblem == "steihaug":
         quadratic = ProductModel(_product_cap(max_products))
     search = RatioTest(radius, eta, max_radius, max_trials=50)
-    return _solver(RegionStepper(quadratic, search), manifold, scale, preconditioner)
+    return _solver(RegionStepper(quadratic, search), manifold, scale, preconditioner, bounds)

@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     """Ctrl-C was pressed."""
     RUNNING = 16
     """Seen only inside a solve."""
+    INVALID_BOUNDS = 17
+    """A traced lower bound is above its upper bound, or one is NaN."""
 
 
 class SearchStatus(enum.IntEnum):

@@ -95,7 +95,8 @@ def _no_tangents(operands: Any, tangents: Any, **params: Any) -> Any:
     return outputs, [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in outputs]
 
 
-def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # newer versions of JAX pass more before it
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     kept = [k for k, wanted in enumerate(used) if wanted]

@@ -24,12 +24,24 @@ class Point(NamedTuple):
         return self.grad if self.ambient is None else self.ambient
 
 
+class Bend(NamedTuple):
+    """What bounds have done to a straight step."""
+
+    clipped: Array
+    share: Array  # of the fall that the slope promised
+
+
 @part
 class Space:
     manifolds: tuple[Any, ...] | None = None
 
     @property
     def is_flat(self) -> bool:
+        return self.manifolds is None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every vector is a direction to move in, the same at every point."""
         return self.manifolds is None
 
     def _each(self, method: str, *vs: Vector) -> Vector:
@@ -87,6 +99,10 @@ class Space:
             x=x, value=value, grad=grad, ambient=None if self.is_flat else ambient, aux=aux
         )
 
+    def report(self, point: Point) -> Vector:
+        """What `jax.grad` would give in flat space, and the Riemannian gradient on a manifold."""
+        return vec.conj(point.ambient_grad) if self.is_flat else point.grad
+
     def secant(self, old: Point, new: Point, tangent_step: Vector) -> tuple[Vector, Vector]:
         """The step from `old` to `new`, and the gradient at `old`, both as seen from `new`."""
         if self.is_flat:
@@ -116,6 +132,59 @@ class Space:
             return x
         return vec.select(near, self._each("retract", x, vec.zeros_like(x)), x)
 
+    def update(self, x: Vector, to: Vector, tangent_step: Vector) -> Vector:
+        """What to add to `x` to reach the point `to`, which lies a `tangent_step` from it."""
+        return tangent_step if self.is_flat else vec.sub(to, x)
+
     def contains(self, x: Vector, tol: float) -> Array:
         inside = [m.contains(leaf, tol) for m, leaf in zip(self.manifolds or (), x, strict=False)]
         return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))
+
+    # Only bounds change what follows. See `Box`.
+
+    def is_valid(self) -> Array | bool:
+        return True
+
+    def clip(self, x: Vector) -> Vector:
+        return x
+
+    def active_mask(self, point: Point) -> Vector:
+        return vec.each(lambda leaf: jnp.zeros_like(leaf, jnp.int8), point.x)
+
+    def face(self, point: Point, least_slope: Any = 0) -> "Space":
+        """The part of the space that is open to a step from `point`."""
+        return self
+
+    def holding(self, active_mask: Vector) -> "Space":
+        """The part of the space in which active variables do not move."""
+        return self
+
+    def pinned(self, x: Vector, active_mask: Vector) -> Vector:
+        """`x`, with each active variable as a function of its bound."""
+        return x
+
+    def where_free(self, v: Vector, otherwise: Any) -> Vector:
+        return v
+
+    def restrict(self, matrix: Array, x: Vector) -> Array:
+        """A Hessian in which the variables that cannot move are coupled to nothing."""
+        return matrix
+
+    def inward(self, x: Vector, v: Vector) -> Vector:
+        """The direction in which the curve along `v` sets out."""
+        return v
+
+    def bend(self, origin: Point, v: Vector, step: Array, end: Point) -> Bend | None:
+        return None
+
+    def straddle(self, x: Vector, v: Vector, step: Array) -> tuple[Vector, Array]:
+        """A centre near `x` and a step, such that the curve is whole on both sides."""
+        return x, step
+
+    def is_held(self, point: Point) -> Array | bool:
+        """Whether a bound keeps f from falling, or leaves nothing to move."""
+        return False
+
+    def agrees_with(self, point: Point) -> Array | bool:
+        """Whether a saved point would be the same under these bounds, which are not saved."""
+        return True

@@ -118,7 +118,7 @@ class LimitedMemory(Direction):
             products = _products(history, space.lower(info.x, info.grad))
         else:
             products = state.products
-        if info.learned and space.is_flat:
+        if info.learned and space.is_whole:
             with_y = (products - state.products) * shrink
         else:
             with_y = _products(history, space.lower(info.x, y))

@@ -41,7 +41,7 @@ def _search_along(
     step = stepper.first_step(origin, slope, norm, jnp.ones_like(slope))
     trials = begin_search(stepper.search, trials, line_at(origin, slope), step)
     _, trials = run_trials(stepper, problem, origin.point, None, trials, descends, rounding)
-    return conclude(problem, state, origin.point, trials, None, trials.made)
+    return conclude(problem, state, x, trials, None, trials.made)
 
 
 class _SearchUpdate(Update):

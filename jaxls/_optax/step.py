@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxls._core import vectors as vec
 from jaxls._core.parts import options_as
-from jaxls._core.space import Point
 from jaxls._core.vectors import Vector, select
 from jaxls._optax.arguments import leaves_of, shaped_like
 from jaxls._optax.states import FORMAT_VERSION, SolverState
@@ -128,10 +127,16 @@ def step(
     """`given` is the gradient after any earlier transformation, and steers the direction."""
     stepper, space = options_as(vec.scalar_dtype(x), stepper), problem.space
     given, grad = vec.cast_like((given, grad), (x, x))
-    origin, trials, rounding = prepare(problem, stepper, state, x, value, uphill(problem, x, grad))
+    value, grad = value.astype(problem.objective.shapes[0].dtype), uphill(problem, x, grad)
+    if (inside := space.clip(x)) is not x:
+        clipped = lambda: (*problem.objective(inside)[:2], problem.objective(inside)[1])
+        value, grad, given = lax.cond(
+            vec.all_equal(inside, x), lambda: (value, grad, given), clipped
+        )
+    origin, trials, rounding = prepare(problem, stepper, state, inside, value, grad)
     point, no = origin.point, jnp.asarray(False)
     steered = origin._replace(
-        info=problem.local_info(point._replace(grad=space.gradient(x, given)))
+        info=problem.local_info(point._replace(grad=space.point(inside, value, given, None).grad))
     )
     start = Searched(
         memory=state.direction, trials=trials, evaluations=jnp.int32(0), retry=no, done=no
@@ -142,28 +147,29 @@ def step(
     larger_norm = jnp.maximum(origin.info.grad_norm, info.grad_norm)
     move = move_of(stepper, problem, point, trials, trials.outcome.found, larger_norm)
     memory = stepper.learner.learn(searched.memory, move, info)
-    return conclude(problem, state, point, trials, memory, searched.evaluations)
+    return conclude(problem, state, x, trials, memory, searched.evaluations)
 
 
 def conclude(
     problem: Problem,
     state: SolverState,
-    origin: Point,
+    x: Vector,
     trials: Trials,
     memory: Any,
     evaluations: Array,
 ) -> tuple[Vector, SolverState]:
     """The update and the next state. A non-finite point leaves no trace in the memory."""
-    point, outcome, space, x = trials.best, trials.outcome, problem.space, origin.x
+    point, outcome, space = trials.best, trials.outcome, problem.space
     grad_norm = space.gradient_size(point.x, point.grad)
     finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
 
     def if_finite(new: Any, otherwise: Any) -> Any:
         return select(finite, vec.cast_like(new, otherwise), otherwise)
 
-    updates = (
-        vec.scale(outcome.trial.step, trials.direction) if space.is_flat else vec.sub(point.x, x)
+    along = select(
+        outcome.found, vec.scale(outcome.trial.step, trials.direction), vec.zeros_like(x)
     )
+    updates = select(outcome.found | finite, space.update(x, point.x, along), along)
     updated = state._replace(
         value=jnp.where(finite, point.value, jnp.inf),
         grad=shaped_like(state.grad, if_finite(vec.conj(point.ambient_grad), vec.zeros_like(x))),
@@ -180,4 +186,4 @@ def conclude(
         else select(outcome.found, outcome.search, state.search),
         last=select(outcome.found, last_step(trials), state.last),
     )
-    return select(outcome.found, updates, vec.zeros_like(x)), vec.cast_like(updated, state)
+    return updates, vec.cast_like(updated, state)

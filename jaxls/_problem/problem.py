@@ -40,27 +40,25 @@ class Problem:
         change = (point.value - origin.value).astype(step.dtype)
         return Seen(point=point, change=change, slope=vec.dot(point.ambient_grad, velocity))
 
-    def reported_gradient(self, point: Point) -> Vector:
-        """What `jax.grad` would give in flat space, and the Riemannian gradient on a manifold."""
-        return vec.conj(point.ambient_grad) if self.space.is_flat else point.grad
-
     def in_space(self, point: Point, product: Operator) -> Operator:
         """The Hessian in the space, from its product in ordinary coordinates."""
-        return lambda v: self.space.hessian(point.x, point.ambient_grad, product(v), v)
+        space = self.space.face(point)
+        return lambda v: space.hessian(point.x, point.ambient_grad, product(v), v)
 
     def linearize(self, point: Point) -> Operator:
         return self.in_space(point, self.objective.linearize(point.x))
 
     def local_info(self, point: Point, grad_norm: Array | None = None, **flags: Any) -> LocalInfo:
+        face = self.space.face(point)
         if grad_norm is None:
             grad_norm = self.space.gradient_size(point.x, point.grad)
         return LocalInfo(
             x=point.x,
             grad=point.grad,
             grad_norm=grad_norm,
-            space=self.space,
+            space=face,
             precondition=self.preconditioner,
-            hessian=lambda: self.objective.hessian(point.x),
+            hessian=lambda: face.restrict(self.objective.hessian(point.x), point.x),
             linearize=lambda: self.linearize(point),
             **flags,
         )

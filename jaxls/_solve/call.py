@@ -50,7 +50,11 @@ def initial_state(call: Call, x: Vector) -> State:
     off_manifold = ~on_manifold & jnp.isfinite(vec.max_abs(x))
     memory = call.stepper.learner.init(x) if call.warm_memory is None else call.warm_memory
     return State(
-        status=first_of((off_manifold, Status.OFF_MANIFOLD), otherwise=Status.RUNNING),
+        status=first_of(
+            (off_manifold, Status.OFF_MANIFOLD),
+            (jnp.logical_not(space.is_valid()), Status.INVALID_BOUNDS),
+            otherwise=Status.RUNNING,
+        ),
         claim=jnp.int32(Status.RUNNING),
         nit=none,
         nfev=none,

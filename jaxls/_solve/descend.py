@@ -135,7 +135,7 @@ def _show(call: Call, state: State, step: Step) -> State:
     iterate = Iterate(
         x=call.treedef.unflatten(point.x),
         fun=point.value,
-        jac=call.treedef.unflatten(call.problem.reported_gradient(point)),
+        jac=call.treedef.unflatten(call.problem.space.report(point)),
         aux=point.aux,
         grad_norm=state.grad_norm,
         step=outcome.trial.step,

@@ -112,7 +112,12 @@ def _resumed(call: Call, fresh: State, saved: State) -> State:
         return again
     paused = (saved.status == Status.STOPPED.value) | (saved.status == Status.INTERRUPTED.value)
     saved = saved._replace(status=first_of((paused, Status.RUNNING), otherwise=saved.status))
-    return select(jnp.all(saved.tolerances == fresh.tolerances), saved, again)
+    same = (
+        jnp.all(saved.tolerances == fresh.tolerances)
+        & call.problem.space.agrees_with(saved.point)
+        & call.problem.space.agrees_with(saved.trials.best)
+    )
+    return select(same, saved, again)
 
 
 def open_state(call: Call) -> tuple[State, Limits]:
@@ -171,7 +176,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
     return Result(
         x=point.x,
         fun=point.value,
-        jac=problem.reported_gradient(point),
+        jac=problem.space.report(point),
         aux=point.aux,
         success=success,
         status=status,
@@ -185,6 +190,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
         history=state.history,
         packed_state=pack(state, view=store) if call.keep_state else None,
         runaway=_runaway(call, state, status, point.x),
+        active_mask=problem.space.active_mask(point),
     )
 
 
@@ -196,5 +202,6 @@ def with_structure(call: Call, result: Result) -> Result:
         x=unflatten(result.x),
         jac=unflatten(result.jac),
         runaway=unflatten(result.runaway),
+        active_mask=unflatten(result.active_mask),
         history=history,
     )

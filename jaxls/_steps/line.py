@@ -32,8 +32,8 @@ class Heading(NamedTuple):
 
 
 def heading_of(origin: Origin, memory: Any, proposal: Proposal) -> Heading:
-    vector, largest = proposal.vector, vec.max_abs(proposal.vector)
-    slope = vec.dot(origin.point.ambient_grad, vector)
+    vector = origin.info.space.inward(origin.point.x, proposal.vector)
+    largest, slope = vec.max_abs(vector), vec.dot(origin.point.ambient_grad, vector)
     # A cheap bound on the slope's rounding settles nearly every step; `repair` looks closer.
     rounding = vec.epsilon(vector) * vec.dimension(vector) * origin.info.grad_norm * largest
     return Heading(
@@ -70,7 +70,7 @@ class LineStepper:
         scaled = vec.scale(jnp.where(in_range, 1, vec.ratio(1, heading.vector_max)), heading.vector)
         replace = reset | ~slope_along(point, scaled)[1]
         steepest = info.solve(vec.scale(-vec.ratio(1, info.grad_norm), info.grad))
-        vector = select(replace, steepest, scaled)
+        vector = select(replace, info.space.inward(point.x, steepest), scaled)
         slope, descends = slope_along(point, vector)
         # A zero gradient is no fault of the direction, whose curvature is worth keeping.
         forget = replace & (info.grad_norm > 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxls._core.parts import part
 from jaxls._core.protocols import Direction, Learner
+from jaxls._problem.bounds import with_bounds
 from jaxls._problem.inputs import build_space
 from jaxls._problem.preconditioner import build_preconditioner
 from jaxls._problem.problem import Problem
@@ -54,9 +55,11 @@ class Method:
     manifold: Any = None
     scale: Any = None
     preconditioner: Callable[[Any], Any] | None = None
+    bounds: Any = None
 
     def problem(self, objective: Any, treedef: Any, x: Any) -> Problem:
         space = build_space(self.manifold, treedef, x)
         check_fits(self.stepper.learner, x, not space.is_flat)
+        space = with_bounds(space, self.bounds, treedef, x)
         preconditioner = build_preconditioner(self.scale, self.preconditioner, treedef, x)
         return Problem(objective=objective, space=space, preconditioner=preconditioner)

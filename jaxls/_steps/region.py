@@ -51,8 +51,11 @@ class RegionStepper:
         radius = trials.outcome.next_step
 
         def by_model() -> tuple[Vector, Array, Array, Array]:
-            found = self.learner.solve_subproblem(memory, problem.local_info(point), radius)
-            direction = vec.scale(vec.ratio(1, found.length), found.step)
+            info = problem.local_info(point)
+            found = self.learner.solve_subproblem(memory, info, radius)
+            direction = vec.scale(
+                vec.ratio(1, found.length), info.space.inward(point.x, found.step)
+            )
             return (
                 direction,
                 found.length,

@@ -105,6 +105,14 @@ def try_step(
     trials, step, slope, work = stepper.candidate(problem, point, memory, trials)
     seen = problem.evaluate_along(point, trials.direction, step)
     trial = Trial(step=step, change=seen.change, slope=seen.slope)
+    if (bend := problem.space.bend(point, trials.direction, step, seen.point)) is not None:
+        # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
+        # that lowers f past such a corner is not too long.
+        past_corner = bend.clipped & (trial.change <= 0) & (trial.slope > 0)
+        trial, slope = (
+            trial._replace(slope=jnp.where(past_corner, 0, trial.slope)),
+            slope * bend.share,
+        )
     measured = Measured(point=seen.point, trial=trial, line=trials.line._replace(slope=slope))
     return *stepper.judge(point, memory, trials, measured, rounding), work
 

@@ -51,6 +51,7 @@ def conclude(seen: Inspection, survey: Survey) -> Conclusion:
     tolerable = jnp.where(seen.distance <= seen.rtol, seen.tolerable_gain, 0)
     # A loss of exactly 0 that nothing can change has been reached; any other constant has not.
     constant = (vec.max_abs(curvature.scales.diagonal) == 0) & (survey.opposite_response == 0)
+    constant &= jnp.logical_not(seen.space.is_held(seen.point))
     verdict = first_of(
         (stage == Stage.SETTLED.value, Verdict.MINIMUM),
         (stage == Stage.ADVANCE.value, Verdict.LOWER),

@@ -65,9 +65,9 @@ def by_differences(problem: Problem, point: Point, start: Vector, spacing: float
     sizes = vec.each(lambda a, b: a + share * jnp.where(b > 0, b, largest), now, first)
 
     def product(v: Vector) -> Vector:
-        step = vec.ratio(spacing, relative(space, x, v, sizes))
+        centre, step = space.straddle(x, v, vec.ratio(spacing, relative(space, x, v, sizes)))
         ends = lax.map(
-            lambda t: problem.objective(space.curve(x, v, t)[0])[1], jnp.stack([step, -step])
+            lambda t: problem.objective(space.curve(centre, v, t)[0])[1], jnp.stack([step, -step])
         )
         return vec.scale(vec.ratio(0.5, step), vec.each(lambda g: g[0] - g[1], ends))
 

@@ -38,7 +38,7 @@ def _is_resolved(strength: Array, precision: float) -> Array:
     return jnp.abs(strength) > precision**1.5
 
 
-def conjugate_axes(products: Products, x: Vector) -> Conjugate:
+def conjugate_axes(products: Products, x: Vector, held: Array) -> Conjugate:
     n, dtype = vec.dimension(x), vec.scalar_dtype(x)
     numbers = jnp.arange(n, dtype=jnp.int32)
 
@@ -74,12 +74,12 @@ def conjugate_axes(products: Products, x: Vector) -> Conjugate:
 
     zeros, none = jnp.zeros(n, dtype), jnp.int32(0)
     start = Conjugate(
-        rows=jnp.eye(n, dtype=dtype),
+        rows=jnp.eye(n, dtype=dtype) * jnp.where(held, 0, 1).astype(dtype)[:, None],
         curvatures=zeros,
         strengths=zeros,
         diagonal=zeros,
-        done=jnp.zeros(n, bool),
-        current=none,
+        done=held,
+        current=lax.argmin(vec.count(held), 0, jnp.int32),
         previous=none,
         attempt=none,
         products=none,
@@ -95,7 +95,9 @@ def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
 
 
 def measure(space: Space, point: Point, start: Vector, products: Products, eps: float) -> Curvature:
-    x, found = point.x, conjugate_axes(products, point.x)
+    x, ones = point.x, vec.unravel(jnp.ones_like(vec.ravel(point.x)), point.x)
+    held = vec.ravel(space.where_free(ones, 0)) == 0
+    found = conjugate_axes(products, x, held)
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
     scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)
@@ -140,7 +142,7 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         gain=jnp.sum(jnp.where(strong, gains, 0)),
         negative=jnp.any(strong & (curvatures < 0)),
         axis=axis,
-        firmness=jnp.where(firm, curvatures / lengths / lengths, 0),
+        firmness=jnp.where(held, jnp.inf, jnp.where(firm, curvatures / lengths / lengths, 0)),
         bounded=jnp.asarray(True),
         miss=miss,
         products=found.products,

@@ -1,5 +1,6 @@
 """Everything that is known about a point before f is probed, and the rays to probe along."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jaxls._problem.problem import Problem
 from jaxls._verify import dense, iterative
 from jaxls._verify.curvature import Curvature, Ray, hessian_products
 from jaxls._verify.iterative import Effort
-from jaxls._verify.scales import FELT, floors_at, relative, weighted_square
+from jaxls._verify.scales import FELT, floors_at, largest_of, relative, weighted_square
 
 MAX_AXES = 150  # unknowns. Up to here, n products cost about what two iterative solves would.
 NEWTON, TRAVELLED, UNFELT_TRAVELLED, UNFELT_TO_ZERO, FIRST_AXIS = range(5)
@@ -46,7 +47,11 @@ class Inspection(NamedTuple):
 def inspect(
     problem: Problem, point: Point, start: Vector, start_value: Array, rtol: Array, effort: Effort
 ) -> Inspection:
-    space, x, eps = problem.space, point.x, problem.epsilon(point.x)
+    x, eps = point.x, problem.epsilon(point.x)
+    # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
+    least_slope = FELT * eps * jnp.abs(point.value).astype(rtol.dtype) / largest_of(x, start)
+    space = problem.space.face(point, least_slope)
+    problem = dataclasses.replace(problem, space=space)
     products = hessian_products(problem, point, start)
     if space.is_flat and vec.dimension(x) <= MAX_AXES and not vec.is_explicitly_sharded(x):
         curvature = dense.measure(space, point, start, products, eps)

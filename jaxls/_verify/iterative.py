@@ -72,7 +72,8 @@ def metric_of(scales: Scales) -> Vector:
         return jnp.log(jnp.maximum(k, jnp.where(least > 0, least, tiny)))
 
     logs = vec.each(log_of, scales.diagonal, scales.reach)
-    mean, width = total(logs) / sum(leaf.size for leaf in logs), math.log(_SAME_SCALE)
+    sums = (total(scales.space.where_free(v, 0)) for v in (logs, vec.each(jnp.ones_like, logs)))
+    mean, width = ratio(*sums), math.log(_SAME_SCALE)
     return vec.each(lambda log: jnp.exp(log - jnp.clip(log - mean, -width, width)), logs)
 
 
@@ -158,7 +159,7 @@ def measure(
         return ratio(1, k * reach * reach, jnp.inf)
 
     sound = pushed.came_back & newton.converged
-    softest = vec.max_abs(vec.each(softness, scales.diagonal, scales.reach))
+    softest = vec.max_abs(space.where_free(vec.each(softness, scales.diagonal, scales.reach), 0))
     return Curvature(
         scales=scales,
         # CG's step minimizes the model along itself, so its curvature is minus its slope.

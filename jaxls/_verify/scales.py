@@ -60,7 +60,8 @@ class Scales(NamedTuple):
     def unfelt(self) -> Vector:
         """Which variables f no longer feels."""
         least = FELT * self.least_noise
-        return vec.each(lambda k, reach: k * reach * reach <= least, self.diagonal, self.reach)
+        weak = vec.each(lambda k, reach: k * reach * reach <= least, self.diagonal, self.reach)
+        return self.space.where_free(weak, False)
 
 
 def total(v: Vector) -> Array:

@@ -15,7 +15,7 @@ def by_matrix(space: Space, x: Vector, hessian: Operator) -> tuple[Array, Array]
     )
     projector = linalg.symmetrize(vec.as_matrix(lambda v: space.tangent(x, v), x))
     normal = jnp.eye(len(matrix), dtype=matrix.dtype) - projector
-    if not space.is_flat:
+    if space.manifolds:
         # In a basis that is orthonormal in the metric.
         metric = vec.as_matrix(lambda v: space.lower(x, space.tangent(x, v)), x)
         lengths, basis = linalg.eigh(linalg.symmetrize(metric) + normal)

@@ -10,7 +10,7 @@ can stop and resume at any evaluation. The stages are:
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -228,7 +228,7 @@ def compare_twins(
     )
 
 
-def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen) -> Survey:
+def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, blocked: Any) -> Survey:
     """Go outward along one side until f has risen, has turned to noise, or is out of reach."""
     margin, second = margin_of(seen, survey), survey.probes == 1
     step = jnp.where(survey.step > 0, survey.step, probe.first_step)
@@ -243,7 +243,8 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen) -> Su
     near = step * probe.length <= seen.rtol
     fell = real & (change < -margin - jnp.where(near, seen.tolerable_gain, 0))
     rose = real & (change > _RISEN * margin)
-    felt = real & (change > _FLAT * margin)
+    # A side that ends at a bound does not run away, however flat it is.
+    felt = (real & (change > _FLAT * margin)) | blocked
     response = first_of((rose, _ROSE), (felt, _BARELY_FELT), otherwise=_NOT_FELT)
     lowest = fell & (change < survey.fall)
     # With no curvature to go by, the slopes at two distances place the minimum.
@@ -315,6 +316,15 @@ def note_edge(seen: Inspection, survey: Survey, probe: Probe, found: Seen) -> Su
     )
 
 
+def _is_blocked(seen: Inspection, probe: Probe, found: Seen) -> Array | bool:
+    """Whether bounds have taken away half of the probe's step, or more."""
+    bend = seen.space.bend(seen.point, probe.direction, probe.step, found.point)
+    if bend is None:
+        return False
+    made = seen.share_of_reach(vec.sub(found.point.x, seen.point.x))
+    return bend.clipped & (made <= probe.step * probe.length / 2)
+
+
 def note(
     seen: Inspection, survey: Survey, probe: Probe, found: Seen, best_distance: Array
 ) -> Survey:
@@ -326,7 +336,7 @@ def note(
     stages = (
         lambda: note_noise(survey, probe, found, miss),
         lambda: note_model(seen, survey, probe, found, miss, best_distance),
-        lambda: note_scan(seen, survey, probe, found),
+        lambda: note_scan(seen, survey, probe, found, _is_blocked(seen, probe, found)),
         lambda: note_edge(seen, survey, probe, found),
     )
     typed = [lambda stage=stage: vec.cast_like(stage(), survey) for stage in stages]

@@ -120,7 +120,7 @@ class SecantModel(_Model):
     def solve_subproblem(
         self, state: SecantModelState, info: LocalInfo, radius: Array
     ) -> ModelStep:
-        matrix = linalg.rescale(state.matrix, 1 / state.weights)
+        matrix = info.space.restrict(linalg.rescale(state.matrix, 1 / state.weights), info.x)
         return _dense_step(self.subproblem, matrix, state.weights, info, radius)
 
     def reset(self, state: SecantModelState) -> SecantModelState:
