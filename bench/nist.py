@@ -67,6 +67,10 @@ class Fit(NamedTuple):
     fun: Callable
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
+    model: Callable
+    x: np.ndarray
+    y: np.ndarray
 
     def digits(self, found):
         """The correct digits of the worst parameter, up to a symmetry of the model."""
@@ -93,7 +97,17 @@ def _read(path):
     def sum_of_squares(b):
         return jnp.sum((MODELS[family](b, x) - y) ** 2)
 
-    return Fit(path.stem, family, sum_of_squares, table[:, :2].T, table[:, 2])
+    return Fit(
+        path.stem,
+        family,
+        sum_of_squares,
+        table[:, :2].T,
+        table[:, 2],
+        table[:, 3],
+        MODELS[family],
+        x,
+        y,
+    )
 
 
 def load(folder):

@@ -1,8 +1,12 @@
-"""Minimize smooth functions in JAX: line searches, quasi-Newton, Newton and trust regions."""
+"""Minimize smooth functions and fit curves in JAX, with bounds or on manifolds."""
 
 from jaxls import initial_steps, manifolds, modifications, searches, trust_regions
 from jaxls._check_gradient import GradientCheck, check_gradient
 from jaxls._check_optimality import Optimality, check_optimality
+from jaxls._fits.covariance import Covariance, covariance
+from jaxls._fits.curve_fit import curve_fit
+from jaxls._fits.fit import Fit
+from jaxls._fits.least_squares import least_squares, least_squares_batch
 from jaxls._line_search import LineSearchResult, line_search
 from jaxls._minimize import minimize
 from jaxls._minimize_batch import minimize_batch
@@ -15,7 +19,9 @@ from jaxls.solvers import (
     bfgs,
     conjugate_gradient,
     dfp,
+    gauss_newton,
     lbfgs,
+    levenberg_marquardt,
     newton,
     newton_cg,
     sr1,
@@ -41,6 +47,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bounds",
+    "Covariance",
+    "Fit",
     "GradientCheck",
     "History",
     "Iterate",
@@ -56,9 +64,15 @@ __all__ = [
     "check_gradient",
     "check_optimality",
     "conjugate_gradient",
+    "covariance",
+    "curve_fit",
     "dfp",
+    "gauss_newton",
     "initial_steps",
     "lbfgs",
+    "least_squares",
+    "least_squares_batch",
+    "levenberg_marquardt",
     "line_search",
     "manifolds",
     "minimize",

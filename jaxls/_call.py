@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -41,7 +41,10 @@ _NAMED: dict[str, Callable[[], Solver]] = {
     "newton": solvers.newton,
     "newton_cg": solvers.newton_cg,
     "trust_region": solvers.trust_region,
+    "levenberg_marquardt": solvers.levenberg_marquardt,
+    "gauss_newton": solvers.gauss_newton,
     # SciPy's names
+    "lm": solvers.levenberg_marquardt,
     "CG": solvers.conjugate_gradient,
     "L-BFGS-B": solvers.lbfgs,
     "trust-exact": functools.partial(solvers.trust_region, "exact"),
@@ -239,3 +242,9 @@ def build_call(
         keep_state=keep_state,
         summary=with_structure,
     )
+
+
+def require_known(options: dict[str, Any], own_keywords: Sequence[str]) -> None:
+    known = [*build_call.__kwdefaults__, *own_keywords, "single_kernel"]  # type: ignore[misc]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"Unknown keyword {unknown[0]!r}. Choose from {', '.join(known)}.")

@@ -27,6 +27,7 @@ from jaxls._verify.survey import Stage
 from jaxls.status import Stationarity, Status
 
 _DEFAULT_DENSE = 500
+_LANCZOS_STEPS = 300
 
 
 class Optimality(NamedTuple):
@@ -81,7 +82,9 @@ def _explain(found: Optimality) -> str:
     )
 
 
-def _optimality(problem: Problem, x: Vector, gtol: Any, dense: bool, steps: int) -> Optimality:
+def examine(
+    problem: Problem, x: Vector, gtol: Any = None, dense: bool = False, steps: int = _LANCZOS_STEPS
+) -> Optimality:
     given, x = x, problem.space.clip(x)
     point, dtype = problem.evaluate(x), vec.scalar_dtype(x)
     space = problem.space.face(point)
@@ -146,7 +149,7 @@ def check_optimality(
     manifold: Any = None,
     gtol: Any = None,
     dense: bool | None = None,
-    lanczos_steps: int = 300,
+    lanczos_steps: int = _LANCZOS_STEPS,
     autodiff: str = "reverse",
     bounds: Any = None,
 ) -> Optimality:
@@ -192,4 +195,4 @@ def check_optimality(
         with_bounds(build_space(manifold, treedef, leaves), bounds, treedef, leaves),
     )
     dense = n <= _DEFAULT_DENSE if dense is None else dense
-    return call_compiled(_optimality, problem, leaves, gtol, dense, min(lanczos_steps, 4 * n))
+    return call_compiled(examine, problem, leaves, gtol, dense, min(lanczos_steps, 4 * n))

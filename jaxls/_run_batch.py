@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import functools
-import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxls._call import build_call, saved_state
+from jaxls._call import require_known, saved_state
 from jaxls._compile.progress_bar import progress_bar, require_plain_call
 from jaxls._compile.schedules import SCHEDULES, Schedule
 from jaxls._compile.sharding import on_each_device
@@ -31,11 +30,6 @@ from jaxls.status import Status
 _MIN_PER_THREAD = 16
 _MAX_PIECE = 2**14  # problems in one call from a thread
 _PROGRESS_PIECES = 50
-_KEYWORDS = [
-    name
-    for name, parameter in inspect.signature(build_call).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY
-]
 
 
 class Layout(NamedTuple):
@@ -60,9 +54,7 @@ def run_batch(
     for name, number in (("lanes", layout.lanes), ("threads", layout.threads)):
         if number is not None:
             require_size(name, number)
-    if unknown := sorted(set(options) - set(_KEYWORDS)):
-        known = ", ".join([*_KEYWORDS, *own_keywords, "single_kernel"])
-        raise TypeError(f"Unknown keyword {unknown[0]!r}. Choose from {known}.")
+    require_known(options, own_keywords)
     if layout.progress:
         require_plain_call()
     leaves, treedef = flatten_start(x0s, "x0s")

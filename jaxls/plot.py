@@ -1,4 +1,4 @@
-"""Pictures of solves and searches. Needs matplotlib: install the extra `plot`."""
+"""Pictures of solves, fits and searches. Needs matplotlib: install the extra `plot`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,6 +10,8 @@ import numpy as np
 from jaxls import _line_search
 from jaxls._core import vectors as vec
 from jaxls._core.parts import require_choice
+from jaxls._fits.curve_fit import predict
+from jaxls._fits.fit import Fit
 from jaxls._problem.inputs import as_args, flatten_start
 from jaxls.result import Result
 from jaxls.searches import Search, strong_wolfe
@@ -20,15 +22,16 @@ try:
 except ImportError as error:
     raise ImportError("jaxls.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
-__all__ = ["convergence", "line_search", "path"]
+__all__ = ["convergence", "fit", "line_search", "path"]
 
-Results = Result | Mapping[str, Result]
+Results = Result | Fit | Mapping[str, Result | Fit]
+_CURVE_POINTS = 400
 
 
 def _histories(results: Results) -> dict[str, Any]:
     """The filled rows of each history."""
     histories = {}
-    for name, result in ({"": results} if isinstance(results, Result) else results).items():
+    for name, result in (results if isinstance(results, Mapping) else {"": results}).items():
         if result.history is None or np.ndim(result.nit):
             raise ValueError("Pass results of single solves that were run with history=True.")
         rows = slice(int(result.nit) + 1)
@@ -183,4 +186,69 @@ def line_search(
     low, high = ax.get_ylim()
     ax.set(xlabel="step α", ylabel="φ(α)", ylim=(low - 0.14 * (high - low), high))
     ax.legend(fontsize="small")
+    return ax
+
+
+def fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    result: Fit,
+    *,
+    sigma: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the data, the fitted curve with a band of ±√(∇mᵀ·C·∇m), and the residuals below.
+
+    There is no band if a parameter is undetermined.
+
+    Args:
+        model: As given to `curve_fit`.
+        xdata: A vector.
+        ydata: A real vector of the same length.
+        result: What `curve_fit` returned.
+        sigma: As given to `curve_fit`, for error bars.
+        ax: Where to draw. The default is a new figure. The residuals are its `child_axes[0]`.
+
+    Examples:
+        >>> import jaxls.plot
+        >>> line, t, y = lambda t, a, b: a * t + b, [0, 1, 2, 3], [1.1, 2.9, 4.9, 7.1]
+        >>> ax = jaxls.plot.fit(line, t, y, jaxls.curve_fit(line, t, y, [1.0, 0.0]))
+    """
+    if not isinstance(result, Fit) or result.covariance is None or np.ndim(result.status):
+        raise ValueError(
+            "Call it as fit(model, xdata, ydata, result), with one result of curve_fit."
+        )
+    t, y = np.asarray(xdata, float), np.asarray(ydata)
+    if t.ndim != 1 or t.shape != y.shape or np.iscomplexobj(y):
+        raise ValueError("Pass real vectors of one length as xdata and ydata.")
+    errors = (
+        np.sqrt(np.diag(sigma))
+        if np.ndim(sigma) == 2
+        else np.broadcast_to(np.nan if sigma is None else sigma, y.shape)
+    )
+    counted, (x, treedef) = ~np.isinf(errors), flatten_start(result.x)
+    t, y, errors = t[counted], y[counted], None if sigma is None else errors[counted]
+
+    def curve(flat: Any, t: Any) -> Any:
+        values = predict(model, jnp.asarray(t, flat.dtype), treedef.unflatten(vec.unravel(flat, x)))
+        return jnp.broadcast_to(values, t.shape)
+
+    flat, grid, ax = vec.ravel(x), np.linspace(t.min(), t.max(), _CURVE_POINTS), _axes(ax)
+    values, slopes = np.asarray(curve(flat, grid)), np.asarray(jax.jacrev(curve)(flat, grid))
+    style: dict[str, Any] = {"fmt": "o", "markersize": 3, "color": "0.3", "elinewidth": 0.7}
+    ax.errorbar(t, y, errors, label="data", **style)
+    ax.plot(grid, values, "C0", label="fit")
+    if np.isfinite(result.covariance).all():
+        band = np.sqrt(np.maximum(np.einsum("ki,ij,kj->k", slopes, result.covariance, slopes), 0))
+        ax.fill_between(
+            grid, values - band, values + band, color="C0", alpha=0.3, label="± 1 standard error"
+        )
+    ax.set_ylabel("y")
+    ax.tick_params(labelbottom=False)
+    ax.legend()
+    below = ax.inset_axes((0, -0.36, 1, 0.32), sharex=ax)
+    below.errorbar(t, y - np.asarray(curve(flat, t)), errors, **style)
+    below.axhline(0, color="C0", linewidth=1)
+    below.set(xlabel="x", ylabel="data − fit")
     return ax

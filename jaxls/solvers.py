@@ -21,6 +21,7 @@ from jaxls import initial_steps, modifications, searches
 from jaxls._core.parts import require, require_choice, require_part, require_size
 from jaxls._core.protocols import Direction, Model
 from jaxls._directions.conjugate import conjugate
+from jaxls._directions.gauss_newton import GaussNewton
 from jaxls._directions.limited_memory import LimitedMemory
 from jaxls._directions.newton import Newton
 from jaxls._directions.newton_cg import NewtonCG
@@ -33,6 +34,7 @@ from jaxls._steps.stepper import Stepper
 from jaxls.initial_steps import InitialStep
 from jaxls.modifications import Modification
 from jaxls.searches import Search
+from jaxls.trust_regions._gauss_newton import GaussNewtonModel
 from jaxls.trust_regions._models import HessianModel, ProductModel, SecantModel
 from jaxls.trust_regions._radius import RatioTest
 
@@ -466,3 +468,81 @@ def trust_region(
         quadratic = ProductModel(_product_cap(max_products))
     search = RatioTest(radius, eta, max_radius, max_trials=50)
     return _solver(RegionStepper(quadratic, search), manifold, scale, preconditioner, bounds)
+
+
+def _gauss_newton_model(linear_solver: str | None, max_products: Any) -> GaussNewtonModel:
+    require_choice("linear_solver", linear_solver, (None, "dense", "iterative"))
+    return GaussNewtonModel(linear_solver, _product_cap(max_products))
+
+
+def levenberg_marquardt(
+    *,
+    linear_solver: str | None = None,
+    max_products: Any = None,
+    scale: Any = None,
+    manifold: Any = None,
+    bounds: Any = None,
+) -> Solver:
+    """For residuals r: minimize ‖r + J·p‖ within a trust region, so (JᵀJ + λ·D²)·p = −Jᵀr.
+
+    D holds the greatest lengths that J's columns have had, so the units of x do not matter. In an
+    optax loop, call `update(grad, state, params, residual_fn=residuals)`. It computes the cost and
+    its gradient itself, and ignores its first argument.
+
+    Args:
+        linear_solver: `"dense"` factors J, for at most 5,000 unknowns and 2²⁷ entries.
+            `"iterative"` runs conjugate gradients on products with J and Jᵀ, with D = 1, in the
+            memory of a few residual vectors. The default is dense for up to 500 unknowns.
+        max_products: The most products for one iterative step. The default is min(10·n, 2000).
+        scale: The typical sizes of the variables, in place of 1/D.
+        manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
+
+    Examples:
+        >>> opt, x = jaxls.levenberg_marquardt(), jnp.ones(1)
+        >>> state = opt.init(x)
+        >>> for _ in range(6):
+        ...     step, state = opt.update(x, state, x, residual_fn=lambda x: x**2 - 9)
+        ...     x = optax.apply_updates(x, step)
+        >>> x.round(3).tolist()
+        [3.0]
+
+    Reference:
+        Moré (1978), The Levenberg–Marquardt algorithm: implementation and theory.
+    """
+    model = _gauss_newton_model(linear_solver, max_products)
+    search = RatioTest(radius=None, eta=1e-4, max_step=math.inf, max_trials=50)
+    return _solver(RegionStepper(model, search), manifold, scale, None, bounds)
+
+
+def gauss_newton(
+    search: Search | None = None,
+    *,
+    linear_solver: str | None = None,
+    max_products: Any = None,
+    initial_step: InitialStep | None = None,
+    scale: Any = None,
+    manifold: Any = None,
+    bounds: Any = None,
+) -> Solver:
+    """For residuals r: step along the d that minimizes ‖r + J·d‖, and of those the shortest.
+
+    Args:
+        search: The default is `strong_wolfe()`.
+        linear_solver: As for `levenberg_marquardt`.
+        max_products: The most products for one iterative step.
+        initial_step: The default is `unit()`.
+        scale: The typical sizes of the variables.
+        manifold: Where the parameters live.
+        bounds: A `Bounds` that the parameters stay within.
+
+    Examples:
+        >>> method = jaxls.gauss_newton(jaxls.searches.backtracking())
+        >>> round(float(jaxls.least_squares(lambda x: x**2 - 9, 1.0, method=method).x), 3)
+        3.0
+
+    Reference:
+        Nocedal & Wright, Numerical Optimization, section 10.3.
+    """
+    direction = GaussNewton(_gauss_newton_model(linear_solver, max_products))
+    return _compose(direction, search, initial_step, manifold, scale, None, bounds)

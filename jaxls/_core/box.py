@@ -136,7 +136,7 @@ class Box(Space):
         return self.where_free(super().hessian(x, ambient, product, v), 0)
 
     def restrict(self, matrix: Array, x: Vector) -> Array:
-        free = vec.ravel(self.where_free(vec.unravel(jnp.ones_like(matrix[0]), x), 0)) > 0
+        free = self.free_entries(x)
         kept = jnp.where(free[:, None] & free[None, :], matrix, 0)
         # A held variable keeps its own curvature where it can, as that gives it its units.
         own, largest = jnp.abs(matrix), jnp.max(jnp.abs(kept))
@@ -175,10 +175,7 @@ class Box(Space):
 
     def is_held(self, point: Point) -> Array:
         pressed = self._any(lambda x, g, *sides: _leaves_box(x, -g, *sides), point.x, point.ambient)
-        movable = self._bounded(
-            lambda x, low, high: low < high, point.x, otherwise=(True,) * len(point.x)
-        )
-        return pressed | ~_any(movable)
+        return pressed | ~_any(map(jnp.logical_not, self.fixed(point.x)))
 
     def update(self, x: Vector, to: Vector, tangent_step: Vector) -> Vector:
         def leaf(x: Array, to: Array, low: Array, high: Array) -> Array:
@@ -193,3 +190,6 @@ class Box(Space):
         now = self.gradient(point.x, point.ambient_grad)
         freed = self._any(lambda a, b, *_: (a == 0) != (b == 0), now, point.grad)
         return self.is_valid() & vec.all_equal(self.clip(point.x), point.x) & ~freed
+
+    def fixed(self, x: Vector) -> Vector:
+        return self._bounded(lambda _, low, high: low == high, x, otherwise=super().fixed(x))

@@ -9,10 +9,16 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
+from jaxls._core.target import for_cpu
 from jaxls._core.vectors import matmul, ratio
 
-PLAIN_SIZE = 10
+_PLAIN_SIZE = 10
 _MAX_SWEEPS = 30
+
+
+def is_plain(n: int) -> bool:
+    """On an accelerator, a loop over scalars is the slowest way of all."""
+    return n <= _PLAIN_SIZE and for_cpu() is not False
 
 
 def symmetrize(matrix: Array) -> Array:
@@ -28,7 +34,7 @@ def magnitude(matrix: Array) -> Array:
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor, and whether every pivot is positive beyond rounding."""
     n = len(matrix)
-    if n > PLAIN_SIZE:
+    if not is_plain(n):
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     else:
 
@@ -50,7 +56,7 @@ def diagonal(matrix: Array) -> Array:
 def solve_triangular(factor: Array, b: Array, transposed: bool = False) -> Array:
     """Solve L·x = b, or Lᵀ·x = b."""
     n = len(b)
-    if n > PLAIN_SIZE:
+    if not is_plain(n):
         return jax.scipy.linalg.solve_triangular(factor, b, lower=True, trans=int(transposed))
     rows = factor.T if transposed else factor
 
@@ -76,7 +82,7 @@ def jacobi_rotation(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues in no particular order, and eigenvectors in columns."""
     n = len(matrix)
-    if n > PLAIN_SIZE:
+    if not is_plain(n):
         return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
     identity = jnp.eye(n, dtype=matrix.dtype)
     if n == 1:

@@ -10,6 +10,14 @@ from jaxls._core.space import Space
 from jaxls._core.vectors import Operator, Vector
 
 
+class Jacobian(NamedTuple):
+    """That of the residuals, with each row weighted by the loss. Neither form costs until called."""
+
+    rows: Any  # how many
+    columns: Callable[[], Array]  # Jᵀ, for the raveled x
+    gram: Callable[[], Operator]  # JᵀJ's product
+
+
 class LocalInfo(NamedTuple):
     """The current point. It lives for one call and is never part of a state."""
 
@@ -20,6 +28,7 @@ class LocalInfo(NamedTuple):
     precondition: Operator | None
     hessian: Callable[[], Array]
     linearize: Callable[[], Operator]
+    jacobian: Callable[[], Jacobian]
     moved: Array | bool = True  # since the last proposal
     learned: bool = False  # `grad` is the gradient that `learn` saw last
     textbook: bool = False  # the step will not be tested, so no heuristic may alter it
@@ -91,6 +100,11 @@ class Learner(Protocol):
     def uses_hessian(self) -> bool:
         """Whether it asks for true curvature, and so has an `escape`."""
 
+    @property
+    def uses_residuals(self) -> bool:
+        """Whether it asks for a `Jacobian`."""
+        return False
+
     def init(self, x: Vector, /) -> Any: ...
 
     def learn(self, state: Any, move: Move, info: LocalInfo, /) -> Any:
@@ -119,8 +133,8 @@ class Model(Learner, Protocol):
     def prepare(self, state: Any, info: LocalInfo, /) -> tuple[Any, Work]:
         """Build the model at a new point."""
 
-    def radius_unit(self, state: Any, info: LocalInfo, /) -> Array:
-        """The length, in the region's norm, of a step downhill whose largest entry is 1."""
+    def first_radius(self, state: Any, info: LocalInfo, length: Array, /) -> Array:
+        """The radius for a step whose largest entry is about `length`."""
 
     def solve_subproblem(self, state: Any, info: LocalInfo, radius: Array, /) -> ModelStep: ...
 

@@ -166,6 +166,10 @@ class Space:
     def where_free(self, v: Vector, otherwise: Any) -> Vector:
         return v
 
+    def free_entries(self, x: Vector) -> Array:
+        """Which entries of the raveled x no bound holds."""
+        return vec.ravel(self.where_free(vec.unravel(jnp.ones_like(vec.ravel(x)), x), 0)) > 0
+
     def restrict(self, matrix: Array, x: Vector) -> Array:
         """A Hessian in which the variables that cannot move are coupled to nothing."""
         return matrix
@@ -188,3 +192,7 @@ class Space:
     def agrees_with(self, point: Point) -> Array | bool:
         """Whether a saved point would be the same under these bounds, which are not saved."""
         return True
+
+    def fixed(self, x: Vector) -> Vector:
+        """Which variables have equal bounds."""
+        return vec.each(lambda leaf: jnp.zeros_like(leaf, bool), x)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxls._core.parts import identity_key
 from jaxls._core.vectors import Vector
 from jaxls._problem.objective import Derivatives, Objective, build_objective, comparable
+from jaxls._problem.residuals import Fitting, build_residuals
 from jaxls._steps.method import Method
 
 
@@ -46,14 +47,23 @@ def require_given(**needed: Any) -> None:
         )
 
 
+def _with_keywords(function: Any, extra_args: dict[str, Any]) -> tuple[Any, tuple[Any, ...]]:
+    """The function and its `args`: those of the extra keywords that it takes."""
+    named = list(inspect.signature(function).parameters.values()) if extra_args else []
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
+        extra_args = {p.name: extra_args[p.name] for p in named[1:] if p.name in extra_args}
+    return (lambda params, keywords: function(params, **keywords)), (extra_args,)
+
+
 def objective_of(
     value_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector, curvature: bool
 ) -> Objective:
-    """`value_fn`, with those of the extra keywords that it takes."""
-    named = list(inspect.signature(value_fn).parameters.values()) if extra_args else []
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
-        extra_args = {p.name: extra_args[p.name] for p in named[1:] if p.name in extra_args}
-    objective = build_objective(
-        lambda p, kw: value_fn(p, **kw), Derivatives(), treedef, x, (extra_args,)
-    )
-    return comparable(objective, x, curvature)
+    fun, args = _with_keywords(value_fn, extra_args)
+    return comparable(build_objective(fun, Derivatives(), treedef, x, args), x, curvature)
+
+
+def residuals_of(
+    residual_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector
+) -> Objective:
+    fun, args = _with_keywords(residual_fn, extra_args)
+    return comparable(build_residuals(fun, Fitting(), treedef, x, args), x, curvature=False)

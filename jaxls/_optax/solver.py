@@ -7,11 +7,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled
-from jaxls._optax.arguments import OfMethod, leaves_of, objective_of, require_given, shaped_like
+from jaxls._core.vectors import Vector
+from jaxls._optax.arguments import (
+    OfMethod,
+    leaves_of,
+    objective_of,
+    require_given,
+    residuals_of,
+    shaped_like,
+)
 from jaxls._optax.states import SolverState
 from jaxls._optax.step import first_state, step
+from jaxls._problem.problem import Problem
 from jaxls._steps.method import Method, check_fits
+from jaxls._steps.stepper import Stepper
 
 
 class Init(OfMethod):
@@ -46,6 +57,37 @@ class Update(OfMethod):
         return shaped_like(updates, leaves), state
 
 
+def _step_on_residuals(
+    problem: Problem, stepper: Stepper, state: SolverState, x: Vector
+) -> tuple[Vector, SolverState]:
+    """The caller's loss may be any multiple of the cost, so its value and gradient are not used."""
+    value, grad, _ = problem.objective(problem.space.clip(x))
+    return step(problem, stepper, state, x, grad, value, vec.conj(grad))
+
+
+class ResidualUpdate(OfMethod):
+    def __call__(
+        self,
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        residual_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Any, Any]:
+        if params is None or residual_fn is None:
+            raise TypeError(
+                "update() needs params and residual_fn. Call it as "
+                "update(grad, state, params, residual_fn=residuals)."
+            )
+        if not (x := leaves_of(params)):
+            return updates, state
+        treedef = jax.tree.structure(params)
+        problem = self.method.problem(residuals_of(residual_fn, extra_args, treedef, x), treedef, x)
+        leaves, state = call_compiled(_step_on_residuals, problem, self.method.stepper, state, x)
+        return shaped_like(params, leaves), state
+
+
 class Solver(optax.GradientTransformationExtraArgs):
     """A direction and a search. Pass it to `minimize(method=...)`, or use it in an optax loop.
 
@@ -59,7 +101,8 @@ class Solver(optax.GradientTransformationExtraArgs):
 
 
 def solver(method: Method) -> Solver:
-    return Solver(Init(method), Update(method))
+    update = ResidualUpdate if method.stepper.learner.uses_residuals else Update
+    return Solver(Init(method), update(method))
 
 
 def method_of(solver: Any) -> Method:

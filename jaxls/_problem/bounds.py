@@ -21,7 +21,7 @@ class Bounds(NamedTuple):
 
     Attributes:
         lower: None, a number, or a pytree that is a prefix of `x0`, whose leaves are None or
-            broadcast to those of `x0`. An entry may be −inf.
+            broadcast to those of `x0`. An entry may be −inf, and a dictionary may leave keys out.
         upper: The same, for the other side.
 
     Examples:
@@ -117,6 +117,8 @@ def _split_tree(name: str, side: Any, infinity: float, treedef: Any) -> list[Any
             return [None] * count
         if jax.tree_util.all_leaves([side]) or (isinstance(indices, int) and _is_entries(side)):
             return [_as_array(side, infinity)] * count
+        if type(side) is dict and type(indices) is dict and set(side) <= set(indices):
+            side = dict.fromkeys(indices) | side
         structure: Any
         children, structure = jax.tree.flatten(side, is_leaf=lambda node: node is not side)
         branches = structure.flatten_up_to(indices)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxls._core import linalg
 from jaxls._core import vectors as vec
 from jaxls._core.parts import Number, is_array, part, require_choice, split
+from jaxls._core.protocols import Jacobian
 from jaxls._core.tracing import Batched, Closure, trace
 from jaxls._core.vectors import Operator, Vector
 from jaxls._problem import outputs
@@ -34,6 +35,12 @@ class Objective(Protocol):
 
     def hessian(self, x: Vector, /) -> Array:
         return linalg.symmetrize(vec.as_matrix(self.linearize(x), x))
+
+    def jacobian(self, x: Vector, /) -> Jacobian:
+        raise TypeError(
+            "levenberg_marquardt and gauss_newton need residuals, not their sum. Call "
+            "jaxls.least_squares, or choose another method."
+        )
 
     def without_rules(self, x: Any, curvature: bool, /) -> "Objective":
         """The same objective with its rules applied: once, and for `curvature` twice."""
@@ -72,12 +79,7 @@ def differentiate(
 
         flat_grad, (value, aux) = jax.jacfwd(raveled, has_aux=True)(vec.ravel(x))
         return value, vec.unravel(flat_grad.astype(vec.scalar_dtype(x)), x), aux
-    try:
-        (value, aux), grad = jax.value_and_grad(function, has_aux=True)(x)
-    except ValueError as error:
-        if "Reverse-mode differentiation does not work" in str(error):
-            error.add_note('Pass autodiff="forward" to differentiate this objective.')
-        raise
+    (value, aux), grad = outputs.with_hint_for_loops(jax.value_and_grad(function, has_aux=True), x)
     return value, vec.conj(grad), aux
 
 

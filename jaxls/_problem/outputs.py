@@ -1,9 +1,11 @@
 """Check what the user's functions return."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxls._core import vectors as vec
@@ -60,3 +62,60 @@ def as_matrix(blocks: Any, x: Vector) -> Array:
     return jnp.block(
         [[next(remaining).reshape(a.size, b.size).astype(dtype) for b in x] for a in x]
     )
+
+
+def with_hint_for_loops(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    try:
+        return function(*args, **options)
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" in str(error):
+            error.add_note('Pass autodiff="forward" to differentiate this objective.')
+        raise
+
+
+def residuals_and_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True, the function must return a pair (residuals, aux).")
+    tree, aux = output if has_aux else (output, None)
+    if type(tree) is list and all(np.shape(r) == () for r in jax.tree.leaves(tree)):
+        tree = jnp.asarray(tree)
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    if all(leaf.size == 0 for leaf in leaves):
+        raise ValueError("The function returned no residuals. Return at least one.")
+    if not any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+        raise TypeError(
+            f"The residuals have dtype {leaves[0].dtype}. Return floating-point values."
+        )
+    return jax.tree.map(lambda r: jnp.asarray(r, jnp.result_type(r, float)), tree), aux
+
+
+def as_columns(blocks: Any, residuals: Any, x: Vector) -> Array:
+    """Jᵀ from an m × n matrix, or from the blocks that `jax.jacobian` returns."""
+    if any(map(jnp.iscomplexobj, x)):
+        raise ValueError("`jac` needs real parameters. Leave it to autodiff, or split x in two.")
+    rows, n = jax.tree.leaves(residuals), vec.dimension(x)
+    m = sum(leaf.size for leaf in rows)
+    if hasattr(blocks, "todense"):
+        blocks = blocks.todense()
+    if type(blocks) is list and len(x) == len(rows) == 1:
+        blocks = jnp.asarray(blocks)
+    leaves = jax.tree.leaves(blocks)
+    got, wanted = [jnp.shape(leaf) for leaf in leaves], [r.shape + a.shape for r in rows for a in x]
+    if got == [(m, n)] or (1 in (m, n) and got == [(m * n,)]):
+        matrix = jnp.reshape(leaves[0], (m, n))
+    elif got == wanted:
+        remaining = iter(leaves)
+        matrix = jnp.block(
+            [[jnp.reshape(next(remaining), (r.size, a.size)) for a in x] for r in rows]
+        )
+    else:
+        raise ValueError(
+            f"`jac` returned shapes {got}. Return one {m} × {n} matrix, with a row for each "
+            "residual, or blocks as jax.jacobian does."
+        )
+    pieces = jnp.split(matrix, np.cumsum([leaf.size for leaf in rows])[:-1])
+    parts = [
+        (a.real, a.imag) if r.dtype.kind == "c" else (a.real,)
+        for a, r in zip(pieces, rows, strict=True)
+    ]
+    return jnp.concatenate([a for pair in parts for a in pair]).T

@@ -60,5 +60,6 @@ class Problem:
             precondition=self.preconditioner,
             hessian=lambda: face.restrict(self.objective.hessian(point.x), point.x),
             linearize=lambda: self.linearize(point),
+            jacobian=lambda: self.objective.jacobian(point.x),
             **flags,
         )

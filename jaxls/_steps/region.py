@@ -33,7 +33,7 @@ class RegionStepper:
         memory, work = self.learner.prepare(memory, info)
         memory = select(reset & (info.grad_norm > 0), self.learner.reset(memory), memory)
         length = natural_length(origin.x_max, origin.point.value, info.grad_norm)
-        radius = vec.shared(length * self.learner.radius_unit(memory, info))
+        radius = vec.shared(self.learner.first_radius(memory, info, length))
         # Until the first trial has a direction, the slope is that of steepest descent.
         line = line_at(origin, -info.grad_norm)
         last = select(reset, self.search.start(None, line, radius)[0], trials.outcome.search)

@@ -95,8 +95,7 @@ def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
 
 
 def measure(space: Space, point: Point, start: Vector, products: Products, eps: float) -> Curvature:
-    x, ones = point.x, vec.unravel(jnp.ones_like(vec.ravel(point.x)), point.x)
-    held = vec.ravel(space.where_free(ones, 0)) == 0
+    x, held = point.x, ~space.free_entries(point.x)
     found = conjugate_axes(products, x, held)
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))

@@ -50,10 +50,10 @@ def _dense_step(
 
 
 class _Model(Model):
-    def radius_unit(self, state: Any, info: LocalInfo) -> Array:
+    def first_radius(self, state: Any, info: LocalInfo, length: Array) -> Array:
         unit = vec.scale(vec.ratio(1, info.grad_norm), info.grad)
         solved = info.solve(unit)
-        return vec.ratio(jnp.sqrt(info.inner(unit, solved)), vec.max_abs(solved), 1.0)
+        return length * vec.ratio(jnp.sqrt(info.inner(unit, solved)), vec.max_abs(solved), 1.0)
 
 
 @part
@@ -72,12 +72,12 @@ class HessianModel(_Model):
         unit = jnp.where(state.unit > 0, state.unit, jnp.exp(jnp.mean(jnp.log(weights))))
         return DenseModelState(hessian, weights, unit), Work(hessians=vec.count(info.moved))
 
-    def radius_unit(self, state: DenseModelState, info: LocalInfo) -> Array:
+    def first_radius(self, state: DenseModelState, info: LocalInfo, length: Array) -> Array:
         if info.precondition:
-            return super().radius_unit(state, info)
+            return super().first_radius(state, info, length)
         x, weights = vec.ravel(info.x), state.weights / state.unit
         shape = jnp.where(jnp.max(jnp.abs(x)) > 0, x / linalg.magnitude(x), 1)
-        return jnp.linalg.norm(weights * shape)
+        return length * jnp.linalg.norm(weights * shape)
 
     def solve_subproblem(self, state: DenseModelState, info: LocalInfo, radius: Array) -> ModelStep:
         return _dense_step(self.subproblem, state.matrix, state.weights / state.unit, info, radius)

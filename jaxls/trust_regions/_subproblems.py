@@ -53,7 +53,7 @@ def _at_least_cauchy(hessian: Array, grad: Array, step: Array) -> Array:
     return jnp.where(better, step, floor)
 
 
-def _secular(solve: Callable[[Array], tuple[Array, Array]], shift: Array, tolerance: Any) -> Array:
+def secular(solve: Callable[[Array], tuple[Array, Array]], shift: Array, tolerance: Any) -> Array:
     """Newton's method on 1/‖p(λ)‖ = 1, which rises to the root from the left.
 
     `solve(λ)` gives p = −(H + λI)⁻¹g and p·(H + λI)⁻¹p / p·p.
@@ -119,7 +119,7 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
             step = -linalg.cholesky_solve(factor, grad)
             return step, jnp.sum(linalg.solve_triangular(factor, step / jnp.linalg.norm(step)) ** 2)
 
-        return _secular(solve, jnp.zeros((), grad.dtype), tolerance)
+        return secular(solve, jnp.zeros((), grad.dtype), tolerance)
 
     def by_eigenvalues() -> Array:
         values, basis = linalg.eigh(hessian)
@@ -130,7 +130,7 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
             step = -g / (gaps + shift)
             return step, jnp.sum(step**2 / (gaps + shift)) / jnp.sum(step**2)
 
-        step = _secular(solve, jnp.maximum(jnp.max(jnp.abs(g) - gaps), eps), tolerance)
+        step = secular(solve, jnp.maximum(jnp.max(jnp.abs(g) - gaps), eps), tolerance)
         # The hard case: g has nothing along the lowest eigenvector, which fills the radius.
         hard = (values[lowest] < -8 * eps) & (jnp.linalg.norm(step) < 1 - 64 * eps)
         downhill = identity[lowest] * jnp.where(g[lowest] > 0, -1, 1).astype(g.dtype)

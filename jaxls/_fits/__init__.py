@@ -1,0 +1,1 @@
+"""Least squares, curve fits and their standard errors."""

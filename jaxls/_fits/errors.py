@@ -1,0 +1,81 @@
+"""Standard errors from a Jacobian, and what a covariance says of parameters that have none."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core import linalg, svd
+from jaxls._core import vectors as vec
+from jaxls._core.protocols import Jacobian
+from jaxls._core.space import Space
+from jaxls._core.vectors import Vector, matmul, ratio
+from jaxls.trust_regions._gauss_newton import factor
+
+_NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
+
+
+class Spread(NamedTuple):
+    """A covariance that is finite, and is to be believed only where it is determined."""
+
+    matrix: Array
+    undetermined: Array
+    rank: Array
+
+
+@jax.custom_jvp
+def as_inverse_of(matrix: Array, inverse: Array) -> Array:
+    """`inverse`, which was found without `matrix`, with the derivative of its inverse."""
+    return inverse
+
+
+@as_inverse_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse = as_inverse_of(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def spread_of(jacobian: Jacobian, face: Space, x: Vector) -> Spread:
+    """The pseudoinverse of JᵀJ along the face."""
+    columns, eps = jacobian.columns(), vec.epsilon(x)
+    face, x, fixed = jax.tree.map(lax.stop_gradient, (face, x, columns))
+    lengths, triangle = factor(jacobian._replace(columns=lambda: fixed), face, x)
+    along = vec.as_matrix(lambda v: face.tangent(x, v), x)
+    across = jnp.eye(len(along), dtype=along.dtype) - along
+    if not face.is_whole:
+        # Directions that are closed to x are as good as measured.
+        rows = triangle * lengths[None, :], linalg.magnitude(lengths) * across
+        lengths, triangle = svd.lengths_and_factor(jnp.concatenate(rows).T)
+    values, axes = svd.right_singular(triangle)
+    null = values <= _NULL * eps * len(values) ** 0.5
+    # A null axis is known the less well, the nearer the next one is.
+    stray = jnp.minimum(_NULL * eps / jnp.min(jnp.where(null, 1, values)), eps**0.25)
+    undetermined = jnp.any(null[:, None] & (jnp.abs(axes) > stray), axis=0)
+    root = matmul(
+        ratio(axes * jnp.where(null, 0, ratio(1, values))[:, None], lengths[None, :]), along
+    )
+    columns = jnp.where(face.free_entries(x)[:, None], columns, 0)
+    return Spread(
+        matrix=as_inverse_of(matmul(columns, columns.T), matmul(root.T, root)),
+        undetermined=undetermined,
+        rank=jnp.sum(vec.count(~null), dtype=jnp.int32)
+        - jnp.round(jnp.trace(across)).astype(jnp.int32),
+    )
+
+
+def with_infinities(matrix: Array, unknown: Array, x: Vector) -> tuple[Array, Vector]:
+    """The covariance and the standard errors. That of a complex entry covers both its parts."""
+    variances = linalg.diagonal(matrix)
+    unknown |= ~jnp.isfinite(variances)
+    variances, start, errors = jnp.where(unknown, jnp.inf, variances), 0, []
+    for leaf in x:
+        parts = []
+        for _ in range(1 + jnp.iscomplexobj(leaf)):
+            parts.append(variances[start : start + leaf.size].reshape(leaf.shape))
+            start += leaf.size
+        total = functools.reduce(jnp.add, parts)
+        sound = (total > 0) & (total < jnp.inf)  # elsewhere the root has no derivative
+        errors.append(jnp.where(sound, jnp.sqrt(jnp.where(sound, total, 1)), total))
+    return jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix), tuple(errors)

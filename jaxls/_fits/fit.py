@@ -1,0 +1,141 @@
+"""The result of a fit, and its table."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxls._core.printing import is_concrete
+from jaxls._solve.call import Call
+from jaxls._solve.solve import with_structure
+from jaxls.result import Result
+
+_MAX_ROWS = 40
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """Of the entries of a vector of parameters."""
+
+    names: tuple[str, ...]
+
+
+class Fit(NamedTuple):
+    """What `least_squares` and `curve_fit` return. In a batch, every array has a leading axis.
+
+    Attributes:
+        x: The solution, or the best point found, with the structure of the start.
+        cost: Half the sum of the squared residuals, or of their robust loss.
+        residuals: The residuals at `x`. Those of `curve_fit` are (model − ydata) / sigma.
+        aux: The function's auxiliary output at `x`, or None.
+        success: Whether the stopping rule that was asked for holds.
+        status: Why the solve ended, as the number of a `Status`.
+        nit: The steps taken.
+        nfev: The points at which the cost and its gradient were evaluated.
+        njev: The Jacobians that the method asked for.
+        nhvp: The products with JᵀJ or with the Hessian.
+        grad: The gradient of the cost.
+        grad_norm: Its size, as `gtol` measures it.
+        accuracy: The default rule's estimate of the relative error in `x`, or NaN if it has none.
+        active_mask: Integers like `x`: −1 on the lower bound, 1 on the upper, and otherwise 0.
+        runaway: Booleans like `x`. With `PLATEAU`, the entries that run away.
+        history: A `History` if one was asked for, or None.
+        packed_state: The storage behind `state`.
+        covariance: From `curve_fit`, the covariance matrix of the raveled `x`.
+        stderr: From `curve_fit`, the standard errors, like `x`. They are 0 for a parameter that
+            a bound holds, and infinite for one that the data do not determine or if the fit failed.
+        chi2: From `curve_fit`, twice the cost.
+        dof: From `curve_fit`, the number of data less the number of parameters they determine.
+        fixed: From `curve_fit`, booleans like `x` for the parameters whose bounds are equal.
+        names: From `curve_fit`, what the table calls the parameters.
+    """
+
+    x: Any
+    cost: Array
+    residuals: Any
+    aux: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhvp: Array
+    grad: Any
+    grad_norm: Array
+    accuracy: Array
+    active_mask: Any
+    runaway: Any
+    history: Any
+    packed_state: Any
+    covariance: Array | None = None
+    stderr: Any = None
+    chi2: Array | None = None
+    dof: Array | None = None
+    fixed: Any = None
+    names: Any = None
+
+    @property
+    def state(self) -> Any:
+        """The solver's whole state as a tree of arrays, to save and to pass as `resume=`."""
+        return _as_result(self).state
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, the problems counted by status."""
+        return _as_result(self).message
+
+    def __repr__(self) -> str:
+        text = "Fit" + repr(_as_result(self)).removeprefix("Result").replace("fun =", "cost =", 1)
+        if self.stderr is None or not is_concrete(self.status) or np.ndim(self.status):
+            return text
+        chi2, dof = float(np.asarray(self.chi2)), int(np.asarray(self.dof))
+        quality = f"chi2 = {chi2:.6g} for {dof} degree{'s' * (dof != 1)} of freedom"
+        return "\n  ".join([text.splitlines()[0], *_table(self), quality, self.message])
+
+
+_SHARED = [name for name in Result._fields if name in Fit._fields]
+
+
+def _as_result(fit: Fit) -> Result:
+    shared = {name: getattr(fit, name) for name in _SHARED}
+    return Result(**shared, fun=fit.cost, jac=fit.grad, nhev=fit.njev, hess_inv=None)
+
+
+def as_fit(call: Call, result: Result) -> Fit:
+    residuals = call.problem.objective.residuals(result.x)  # type: ignore[attr-defined]
+    result = with_structure(call, result)
+    shared = {name: getattr(result, name) for name in _SHARED}
+    return Fit(**shared, cost=result.fun, residuals=residuals, njev=result.nhev, grad=result.jac)
+
+
+def _with_error(value: Any, error: float) -> str:
+    """The value to the second digit of its error."""
+    if not 0 < error < np.inf:
+        return f"{value:.6g}"
+    digits = np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error)) + 2
+    return f"{value:#.{int(min(digits, 16))}g} ± {error:#.2g}"
+
+
+def _table(fit: Fit) -> list[str]:
+    rows = []
+    columns = (jax.tree.leaves(tree) for tree in (fit.stderr, fit.active_mask, fit.fixed))
+    for (path, values), *others in zip(jax.tree.leaves_with_path(fit.x), *columns, strict=True):
+        label = jax.tree_util.keystr(path, simple=True, separator=".") or "p"
+        values, errors, active, fixed = map(np.asarray, (values, *others))
+        for index, _ in zip(np.ndindex(values.shape), range(_MAX_ROWS + 1), strict=False):
+            notes = {
+                "fixed": fixed[index],
+                "at its lower bound": active[index] < 0,
+                "at its upper bound": active[index] > 0,
+                "undetermined": fit.success and np.isinf(errors[index]),
+            }
+            name = fit.names.names[index[0]] if fit.names else f"{label}{list(index) or ''}"
+            note = next((f"  ({note})" for note, holds in notes.items() if holds), "")
+            rows.append((name, _with_error(values[index].item(), float(errors[index])) + note))
+    width = max(len(name) for name, _ in rows)
+    return [f"{name:<{width}} = {text}" for name, text in rows[:_MAX_ROWS]] + ["..."] * (
+        len(rows) > _MAX_ROWS
+    )
