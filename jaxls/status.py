@@ -1,9 +1,17 @@
 """How a solve, a search or an optimality check ended. The numbers are part of saved states."""
 
 import enum
+from typing import Any
 
 
-class Status(enum.IntEnum):
+class _Code(enum.IntEnum):
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        """So that a result's own array will do."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Status(_Code):
     """Why a solve stopped. The first four are successes."""
 
     CONVERGED = 0
@@ -44,7 +52,7 @@ class Status(enum.IntEnum):
     """A traced lower bound is above its upper bound, or one is NaN."""
 
 
-class SearchStatus(enum.IntEnum):
+class SearchStatus(_Code):
     """How one search ended."""
 
     ACCEPTED = 0
@@ -63,7 +71,7 @@ class SearchStatus(enum.IntEnum):
     """No search has ended yet."""
 
 
-class Stationarity(enum.IntEnum):
+class Stationarity(_Code):
     """The verdict of `check_optimality`."""
 
     MINIMUM = 0

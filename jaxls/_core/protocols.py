@@ -11,7 +11,7 @@ from jaxls._core.vectors import Operator, Vector
 
 
 class Jacobian(NamedTuple):
-    """That of the residuals, with each row weighted by the loss. Neither form costs until called."""
+    """That of the residuals, with each row weighted by the loss. Each form is made on demand."""
 
     rows: Any  # how many
     columns: Callable[[], Array]  # Jᵀ, for the raveled x

@@ -26,7 +26,7 @@ def triangular(columns: Array) -> Array:
 
 
 def right_singular(matrix: Array) -> tuple[Array, Array]:
-    """The singular values of a square matrix with entries up to 1, and its right vectors in rows."""
+    """The singular values, and the right vectors in rows, of a square matrix of size about 1."""
     n, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     if not linalg.is_plain(n):
         return jnp.linalg.svd(matrix, full_matrices=False)[1:]

@@ -63,9 +63,10 @@ def _explain(found: Covariance) -> str:
         names = entry_names(jax.tree.map(np.isinf, found.stderr))
         return "Standard errors at a minimum." + (names and f" The data do not determine {names}.")
     kind = {Status.PLATEAU: "on a plateau", Status.SADDLE: "at a saddle or a maximum"}
+    where = kind.get(Status(int(found.status)), "on a slope")
     return (
-        f"No standard errors: x is no minimum, but {kind.get(Status(int(found.status)), 'on a slope')}. "
-        "Pass the result of a successful `minimize`, with the same args and bounds."
+        f"No standard errors: x is no minimum, but {where}. Pass the result of a successful "
+        "`minimize`, with the same args and bounds."
     )
 
 

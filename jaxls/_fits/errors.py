@@ -37,9 +37,9 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
 
 
-def spread_of(jacobian: Jacobian, face: Space, x: Vector) -> Spread:
-    """The pseudoinverse of JᵀJ along the face."""
-    columns, eps = jacobian.columns(), vec.epsilon(x)
+def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | None = None) -> Spread:
+    """The pseudoinverse of JᵀJ along the face. `precision` is that of J, if it is less than ε."""
+    columns, eps = jacobian.columns(), precision or vec.epsilon(x)
     face, x, fixed = jax.tree.map(lax.stop_gradient, (face, x, columns))
     lengths, triangle = factor(jacobian._replace(columns=lambda: fixed), face, x)
     along = vec.as_matrix(lambda v: face.tangent(x, v), x)

@@ -39,4 +39,4 @@ def trace_loss(loss: str | Callable[[Array], Any], like: Any) -> Closure | None:
             )
         return values, slopes
 
-    return trace(with_slope, like)
+    return trace(with_slope, like, keep_rules=True)

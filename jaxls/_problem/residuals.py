@@ -67,7 +67,7 @@ class Residuals(Objective):
 
     @property
     def has_rules(self) -> bool:
-        return any(f.program.has_rules for f in (self.function, self.own_columns) if f)
+        return any(f.program.has_rules for f in (self.function, self.own_columns, self.loss) if f)
 
     def residuals(self, x: Vector) -> Any:
         return self.function(x, self.args)[0]

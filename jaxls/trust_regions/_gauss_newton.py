@@ -75,7 +75,7 @@ class Factored(Model):
         shares = ratio(lengths, weights)
         largest = linalg.magnitude(shares)
         values, axes = svd.right_singular(triangle * (shares / largest)[None, :])
-        # An axis is null if the columns that it combines cancel to rounding, however short they are.
+        # An axis is null if the columns that it combines cancel to rounding, however short.
         terms = matmul(jnp.abs(axes), shares / largest) + vec.epsilon(info.x) ** 0.5
         values = jnp.where(values > _NULL * vec.epsilon(info.x) * terms, values * largest, 0)
         return FactoredState(values=values, axes=axes, weights=weights), Work(hessians=1)

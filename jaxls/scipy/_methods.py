@@ -1,0 +1,103 @@
+"""SciPy's method names and options, as solvers and keywords of `jaxls.minimize`."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxls import searches, solvers
+from jaxls._optax.solver import Solver
+from jaxls.scipy._results import OptimizeWarning
+
+_MAX_DENSE_DEFAULT = 1000  # unknowns, up to which the default is BFGS, as SciPy's always is
+_COMMON = "maxiter disp return_all eps finite_diff_rel_step workers"
+_REGION = "gtol initial_trust_radius max_trust_radius eta"
+# For each method: the options that `tol` sets, and the others that it takes.
+_METHODS = {
+    "bfgs": ("gtol", "norm xrtol c1 c2 hess_inv0"),
+    "cg": ("gtol", "norm c1 c2"),
+    "l-bfgs-b": ("ftol gtol", "maxcor maxfun maxls iprint"),
+    "newton-cg": ("xtol", "c1 c2"),
+    "dogleg": ("gtol", _REGION),
+    "trust-ncg": ("gtol", _REGION),
+    "trust-exact": ("gtol", _REGION),
+}
+_SUBPROBLEMS = {"dogleg": "dogleg", "trust-ncg": "steihaug", "trust-exact": "exact"}
+_INSTEAD = {"tnc": "'Newton-CG', which takes bounds here", "trust-krylov": "'trust-ncg'"}
+
+
+def method_name(method: Any, n: int, has_bounds: bool) -> str:
+    if method is None:
+        return "l-bfgs-b" if has_bounds or n > _MAX_DENSE_DEFAULT else "bfgs"
+    name = str(method).lower()
+    if name not in _METHODS:
+        instead = _INSTEAD.get(name, f"one of {', '.join(_METHODS)}")
+        raise ValueError(
+            f"Unknown solver {method!r}: jaxls does not have it. Use {instead}, or SciPy."
+        )
+    return name
+
+
+def read_options(name: str, tol: Any, options: Any) -> dict[str, Any]:
+    by_tol, others = (names.split() for names in _METHODS[name])
+    given = {key: value for key, value in dict(options or {}).items() if value is not None}
+    if unknown := [key for key in given if key not in (*by_tol, *others, *_COMMON.split())]:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+    refuse_workers(given.get("workers"))
+    given = {key: value for key, value in given.items() if key not in unknown}
+    return ({} if tol is None else dict.fromkeys(by_tol, tol)) | given
+
+
+def refuse_workers(workers: Any) -> None:
+    if workers not in (None, 1, map):
+        raise ValueError(
+            "jaxls does not take `workers`. Leave it out, and write `fun` with jax.numpy."
+        )
+
+
+def solver(name: str, options: dict[str, Any], n: int) -> Solver:
+    if name in _SUBPROBLEMS:
+        radii = options.get("initial_trust_radius"), options.get("max_trust_radius", math.inf)
+        return solvers.trust_region(
+            _SUBPROBLEMS[name],
+            radius=radii[0],
+            max_radius=radii[1],
+            eta=options.get("eta", 1e-4),
+            scale=None if radii == (None, math.inf) else 1.0,  # SciPy's radii are those of a ball
+        )
+    wolfe = {key: options[key] for key in ("c1", "c2") if key in options}
+    if "maxls" in options:
+        wolfe["max_trials"] = options["maxls"]
+    if not 0 < wolfe.get("c1", 1e-4) < wolfe.get("c2", 0.9) < 1:
+        raise ValueError("'c1' and 'c2' do not satisfy '0 < c1 < c2 < 1'.")
+    search = (
+        searches.strong_wolfe(**({"c2": 0.4} if name == "cg" else {}) | wolfe) if wolfe else None
+    )
+    if name == "bfgs" and "hess_inv0" in options:
+        first = np.asarray(options["hess_inv0"], float)
+        if (
+            first.shape != (n, n)
+            or not np.allclose(first, first.T)
+            or np.linalg.eigvalsh(first)[0] <= 0
+        ):
+            raise ValueError("'hess_inv0' matrix isn't positive definite.")
+        return solvers.bfgs(search, preconditioner=lambda v: v @ first)
+    if name == "l-bfgs-b":
+        return solvers.lbfgs(search, memory=int(options.get("maxcor", 10)), infer_scale=True)
+    return {"bfgs": solvers.bfgs, "cg": solvers.conjugate_gradient, "newton-cg": solvers.newton_cg}[
+        name
+    ](search)
+
+
+def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
+    gtol = options.get("gtol")
+    norm = 2 if name in _SUBPROBLEMS else options.get("norm", math.inf)
+    return {
+        # If no entry exceeds this, the norm that was asked for is within gtol.
+        "gtol": None if gtol is None else gtol / n ** (1 / norm),
+        "ftol": options.get("ftol"),
+        "xtol": options.get("xtol", options.get("xrtol") or None),
+        "maxiter": options.get("maxiter"),
+        "maxfev": options.get("maxfun"),
+    }
