@@ -3,6 +3,8 @@
 Each function returns `solve(x0, *args) -> (x, evaluations)`.
 """
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -59,3 +61,19 @@ def optimistix(fun, gtol, maxfev=3000, limited=False):
         return x, evaluations
 
     return solve
+
+
+def jaxopt_lbfgsb(fun, gtol, lower, upper):
+    """None where JAXopt, which is no longer maintained, does not import."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import jaxopt
+    except (ImportError, AttributeError):
+        return None
+    solver = jaxopt.LBFGSB(fun, tol=gtol, maxiter=1000, implicit_diff=False)
+    return lambda x0, *args: (solver.run(x0, (lower, upper), *args).params, 0)
+
+
+def optimistix_lm(residuals, tolerance):
+    solver = optx.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
+    return lambda x0, y: (optx.least_squares(residuals, solver, x0, y, throw=False).value, 0)

@@ -2,7 +2,11 @@
 
 import argparse
 import functools
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +14,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxls
-from bench import curved, peers, workloads
-from bench.timing import machine, race, race_with_numpy, row, show, table
+from bench import cold, curved, peers, workloads
+from bench.timing import draw_ratios, race, race_with_numpy, row, saved_as, show, table
 from bench.workloads import GTOL, rosenbrock
 
 START = jnp.array([-1.2, 1.0])
@@ -42,7 +46,7 @@ def _qualified(load, contenders):
     return {k: t if _solved(load, found[k]) >= 0.99 else np.inf for k, t in times.items()}
 
 
-def _scipy(fun, method, **options):
+def _scipy(fun, method, bounds=None, **options):
     """SciPy, given compiled derivatives."""
     value_and_grad = jax.jit(jax.value_and_grad(fun))
     hess = jax.jit(jax.hessian(fun))
@@ -55,20 +59,29 @@ def _scipy(fun, method, **options):
     def first(x, *args):
         return tuple(map(np.asarray, value_and_grad(x, *args)))
 
-    return lambda x0, *args: scipy.optimize.minimize(
-        first, np.asarray(x0), args, method, jac=True, options=options, **second
+    return lambda x0, *args, callback=None: scipy.optimize.minimize(
+        first,
+        np.asarray(x0),
+        args,
+        method,
+        True,
+        bounds=bounds,
+        callback=callback,
+        options=options,
+        **second,
     )
 
 
 def batches():
-    columns = "jaxls `vmap`", "peers' `vmap`", "ratio", "`minimize_batch`", "peers' best", "ratio"
-    table("Batches", "workload", *columns)
-    ratios = []
+    columns = "`vmap`, `gtol`", "`vmap`, default rule", "`minimize_batch`, `gtol`"
+    table("Batches: time (ratio)", "workload", *columns, "peers' `vmap`", "peers' best")
+    ratios = {}
     for name, build in (workloads.BATCHES | {"shared": workloads.shared_logit}).items():
         load = build()
         rivals = peers.optax_lbfgs(load.fun, GTOL), peers.optimistix(load.fun, GTOL)
         contenders = {
             "vmap": _vmapped(_ours(load.fun), load),
+            "default": _vmapped(_ours(load.fun, gtol=None), load),
             "batch": lambda load=load: (
                 jaxls.minimize_batch(
                     load.fun, load.starts, load.args, in_axes=load.in_axes, gtol=GTOL
@@ -79,58 +92,181 @@ def batches():
         if name != "shared":
             contenders |= {f"peer map {k}": _mapped(solve, load) for k, solve in enumerate(rivals)}
         times = _qualified(load, contenders)
-        cells, pair = [], []
-        for ours, prefix in (("vmap", "peer vmap"), ("batch", "peer")):
-            peer = min(t for key, t in times.items() if key.startswith(prefix))
-            pair.append(peer / times[ours])
-            cells += show(times[ours]), show(peer), f"{pair[-1]:.1f}"
-        row(name, *cells)
-        ratios.append(pair)
-    means = np.exp(np.log(ratios[:4]).mean(0))
-    row("geometric mean of the first four", "", "", f"{means[0]:.1f}", "", "", f"{means[1]:.1f}")
+        side, best = (
+            min(t for key, t in times.items() if key.startswith(p)) for p in ("peer vmap", "peer")
+        )
+        ratios[name] = side / times["vmap"], side / times["default"], best / times["batch"]
+        ours = (f"{show(t)} ({r:.1f})" for t, r in zip(times.values(), ratios[name], strict=False))
+        row(name, *ours, show(side), show(best))
+    means = np.exp(np.log([ratios[name] for name in workloads.BATCHES]).mean(0))
+    row("geometric mean of the first four", *(f"({mean:.1f})" for mean in means), "", "")
+    return {f"batches: {c.replace('`', '')}": mean for c, mean in zip(columns, means, strict=True)}
+
+
+def _peak_residuals(p, y):
+    return workloads.peak_model(workloads.PEAK_TIMES, *p) - y
+
+
+def fits():
+    load, t = workloads.peak(), workloads.PEAK_TIMES
+    rival, some = peers.optimistix_lm(_peak_residuals, 1e-8), 300
+    numpy_model = lambda t, *p: workloads.peak_model(t, *p, exp=np.exp)
+    with_errors = lambda p, y: (
+        (fit := jaxls.curve_fit(workloads.peak_model, t, y, p)).x,
+        fit.stderr,
+    )
+    errors = jax.jit(jax.vmap(with_errors))
+    ours = {
+        "`least_squares` under `vmap`": _vmapped(
+            lambda p, y: (jaxls.least_squares(_peak_residuals, p, (y,)).x,), load
+        ),
+        "`curve_fit` under `vmap`, with errors": lambda: errors(load.starts, *load.args)[0],
+        "`least_squares_batch`": lambda: (
+            jaxls.least_squares_batch(_peak_residuals, load.starts, load.args).x
+        ),
+    }
+    theirs = {
+        "Optimistix under `vmap`": _vmapped(rival, load),
+        "Optimistix under `lax.map`": _mapped(rival, load),
+    }
+    start, rows = np.asarray(load.starts[0]), np.asarray(load.args[0][:some])
+    loop = {
+        "a loop over SciPy's `curve_fit`": lambda: np.array(
+            [scipy.optimize.curve_fit(numpy_model, t, y, start)[0] for y in rows]
+        )
+    }
+    times, found = race_with_numpy(ours | theirs, loop)
+    table(
+        f"10,000 peak fits at default settings (SciPy's time is scaled from {some})",
+        "solver",
+        "time",
+        "ratio",
+        "fits within 1e-4",
+    )
+    base, best = next(iter(times.values())), next(iter(found.values()))
+    ratios = {name: t * len(best) / len(found[name]) / base for name, t in times.items()}
+    for name, x in found.items():
+        agree = np.mean(np.abs(x - best[: len(x)]).max(1) < 1e-4)
+        row(name, show(ratios[name] * base), f"{ratios[name]:.1f}", f"{agree:.1%}")
+    return {f"fits: {name.replace('`', '')}": ratios[name] for name in theirs | loop}
+
+
+def bounded():
+    load, (lower, upper) = workloads.peak(), workloads.PEAK_BOUNDS
+    box, inside = (
+        jaxls.Bounds(lower, upper),
+        load._replace(starts=jnp.clip(load.starts, lower, upper)),
+    )
+    contenders = {
+        "jaxls": _vmapped(_ours(load.fun, bounds=box), inside),
+        "jaxls without bounds": _vmapped(_ours(load.fun), inside),
+    }
+    if rival := peers.jaxopt_lbfgsb(load.fun, GTOL, lower, upper):
+        contenders["JAXopt LBFGSB"] = _vmapped(rival, inside)
+    times, found = race(contenders)
+    table("10,000 bounded peak fits under `vmap`", "solver", "time", "ratio", "solved")
+    for name, x in found.items():
+        grads = jax.vmap(jax.grad(load.fun))(x, *load.args)
+        if name != "jaxls without bounds":
+            grads = x - jnp.clip(x - grads, lower, upper)
+        solved = jnp.mean(jnp.abs(grads).max(1) <= GTOL * 1.001)
+        row(name, show(times[name]), f"{times[name] / times['jaxls']:.2f}", f"{solved:.1%}")
+    return {"bounded fits: JAXopt": times["JAXopt LBFGSB"] / times["jaxls"]} if rival else {}
 
 
 def scaling():
-    table("`minimize_batch` on rosen2", "problems", "time", "for each")
-    for size in (10_000, 1_000_000):
-        starts = workloads.rosen(2, size).starts
-        run = functools.partial(jaxls.minimize_batch, rosenbrock, starts, gtol=GTOL)
-        seconds = race({"": run})[0][""]
-        row(f"{size:,}", show(seconds), show(seconds / size))
+    table("Ten times the size", "what grows", "from", "time", "memory")
+
+    def problems(size):
+        return jax.vmap(_ours(rosenbrock)), (workloads.rosen(2, size).starts,)
+
+    def rows(size):
+        t = jnp.linspace(-4, 4, size)
+        y = workloads.peak_model(t, 2, 0.3, 0.1, 1) + 0.05 * jnp.sin(1e4 * t)
+        solve = lambda t, y: jaxls.curve_fit(workloads.peak_model, t, y, [1.0, 0, 0, 0]).stderr
+        return solve, (t, y)
+
+    def unknowns(size):
+        fun, x0, args, _ = workloads.large(size)
+        return _ours(fun, method="lbfgs", gtol=0, maxiter=20), (x0, *args)
+
+    for job, size in ((problems, 10**4), (rows, 10**5), (unknowns, 10**6)):
+        costs = []
+        for function, inputs in (job(size), job(10 * size)):
+            program = jax.jit(function).lower(*inputs).compile()
+            memory, run = program.memory_analysis(), functools.partial(program, *inputs)
+            used = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            costs.append((race({"": run}, 1)[0][""], used))
+        row(job.__name__, f"{size:,}", *(f"× {ratio:.1f}" for ratio in np.divide(*costs[::-1])))
 
 
-def large():
+def large(n=10**6, steps=30):
     table(
-        "L-BFGS, time for each of 40 steps",
-        "n",
+        f"L-BFGS with {n:,} unknowns: one step",
+        "problem",
         "jaxls",
-        "optax",
+        "peer",
+        "time",
         "ratio",
-        "SciPy",
-        "final f / optax's",
+        "final f / the peer's",
     )
-    for n in (10**6, 10**7):
-        fun, x0, args, _ = workloads.large(n)
-        ours = jax.jit(_ours(fun, method="lbfgs", gtol=0, maxiter=40))
-        theirs = jax.jit(peers.optax_lbfgs(fun, 0, 40))
-        contenders = {"jaxls": functools.partial(ours, x0, *args)}
-        if n > 10**6:
-            row(f"{n:,}", show(race(contenders)[0]["jaxls"] / 40), "", "", "", "")
-            continue
-        scipy_solve = _scipy(fun, "L-BFGS-B", maxiter=40, ftol=0, gtol=0)
-        contenders["optax"] = functools.partial(theirs, x0, *args)
-        rivals = {"scipy": functools.partial(scipy_solve, x0, *args)}
-        times, found = race_with_numpy(contenders, rivals, seconds=6)
-        reached = fun(found["jaxls"][0], *args) / fun(found["optax"][0], *args)
-        ratio = f"{times['optax'] / times['jaxls']:.1f}"
+    fun, x0, args, _ = workloads.large(n)
+    upper = np.where(np.arange(n) % 2, 0.5, np.inf)
+    options = {"method": "lbfgs", "gtol": 0, "maxiter": steps}
+    free, rival = jax.jit(_ours(fun, **options)), jax.jit(peers.optax_lbfgs(fun, 0, steps))
+    boxed = jax.jit(
+        lambda x, upper, w: _ours(fun, bounds=jaxls.Bounds(None, upper), **options)(x, w)
+    )
+    scipy_solve = _scipy(
+        fun, "L-BFGS-B", scipy.optimize.Bounds(-np.inf, upper), maxiter=steps, ftol=0, gtol=0
+    )
+    on_device = jnp.asarray(upper)
+    contenders = {
+        "no bounds": lambda: free(x0, *args),
+        "optax": lambda: rival(x0, *args),
+        "half the bounds active": lambda: boxed(x0, on_device, *args),
+    }
+    times, found = race(contenders, seconds=4)
+    # SciPy's own set-up takes seconds at this size, so only its steps are timed.
+    stamps = []
+    found["SciPy"] = (
+        scipy_solve(x0, *args, callback=lambda _: stamps.append(time.perf_counter())).x,
+    )
+    times["SciPy"] = steps * np.mean(np.diff(stamps))
+    ratios = {}
+    for ours, peer in (("no bounds", "optax"), ("half the bounds active", "SciPy")):
+        ratio = ratios[f"a million unknowns, {ours}: {peer}"] = times[peer] / times[ours]
+        reached = fun(found[ours][0], *args) / fun(found[peer][0], *args)
         row(
-            f"{n:,}",
-            show(times["jaxls"] / 40),
-            show(times["optax"] / 40),
-            ratio,
-            show(times["scipy"] / 40),
+            ours,
+            show(times[ours] / steps),
+            peer,
+            show(times[peer] / steps),
+            f"{ratio:.1f}",
             f"{reached:.4f}",
         )
+    return ratios
+
+
+def first_call():
+    table(
+        "The first call in a new process", "job", *cold.SOLVERS, "default rule, from the disk cache"
+    )
+
+    def seconds(*words):
+        command = [sys.executable, "-m", "bench.cold", *words]
+        return show(float(subprocess.run(command, check=True, capture_output=True).stdout))
+
+    for job in cold.JOBS:
+        with tempfile.TemporaryDirectory() as cache:
+            gtol, default, optax = cold.SOLVERS
+            row(
+                job,
+                seconds(job, gtol),
+                seconds(job, default, cache),
+                seconds(job, optax),
+                seconds(job, default, cache),
+            )
 
 
 def small():
@@ -147,7 +283,7 @@ def small():
             jax.clear_caches()
             start = time.perf_counter()
             program = jax.jit(lambda x, solve=solve: solve(x)[0]).lower(START).compile()
-            compiling[name] = show(time.perf_counter() - start)
+            compiling[name] = time.perf_counter() - start
         contenders[name] = functools.partial(program, START)
     scipy_solve = _scipy(rosenbrock, "BFGS", gtol=GTOL)
     contenders["jaxls, `gtol`, no `jax.jit`"] = lambda: (
@@ -157,7 +293,13 @@ def small():
     times, found = race_with_numpy(contenders, rivals, seconds=1)
     for name, seconds in times.items():
         size = jnp.abs(jax.grad(rosenbrock)(found[name])).max()
-        row(name, compiling.get(name, ""), show(seconds), f"{size:.0e}")
+        row(name, show(compiling[name]) if name in compiling else "", show(seconds), f"{size:.0e}")
+    ours, default, *rivals = solvers
+    ratios = {f"one small solve: {name}": times[name] / times[ours] for name in rivals}
+    ratios["a plain call: SciPy BFGS"] = times["SciPy BFGS"] / times["jaxls, `gtol`, no `jax.jit`"]
+    for rule, name in (("gtol", ours), ("default rule", default)):
+        ratios[f"compiling, {rule}: optax"] = compiling["optax L-BFGS"] / compiling[name]
+    return ratios
 
 
 def second_order():
@@ -177,7 +319,7 @@ def second_order():
         "ratio",
     )
     pairs = ("newton", "trust-exact"), ("trust_region", "trust-exact"), ("newton_cg", "Newton-CG")
-    for n in (2, 10, 200):
+    for n in (10, 200):
         x0 = jnp.tile(START, n // 2)
         for ours, theirs in pairs:
             options = {"xtol": 1e-10} if theirs == "Newton-CG" else {"gtol": GTOL}
@@ -192,13 +334,17 @@ def second_order():
             row(n, f"`{ours}`", show(times["ours"]), theirs, show(times["theirs"]), ratio)
 
 
-PARTS = {
-    part.__name__: part for part in (batches, scaling, large, small, second_order, curved.manifolds)
-}
+PARTS = (batches, fits, bounded, large, small, first_call, scaling, second_order, curved.manifolds)
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    print(machine())
-    for name in parser.parse_args().only:
-        PARTS[name]()
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--page", type=Path, help="write the tables to this file")
+    parser.add_argument("--picture", type=Path, help="draw the ratios in this file")
+    options, ratios = parser.parse_args(), {}
+    with saved_as(options.page, f"Speed on JAX {jax.__version__}"):
+        for name in options.only:
+            ratios |= parts[name]() or {}
+    if options.picture:
+        draw_ratios(options.picture, f"JAX {jax.__version__}, {jax.default_backend()}", ratios)

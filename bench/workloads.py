@@ -24,16 +24,26 @@ def rosen(n, size=10_000):
     return Workload(rosenbrock, jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (size, n))))
 
 
+PEAK_TIMES = np.linspace(-4, 4, 64)
+PEAK_BOUNDS = (
+    np.array([0, -0.8, -1, 0.1]),
+    np.array([5, 0.8, 1, 2]),
+)  # active in a third of the fits
+
+
+def peak_model(t, height, at, log_width, floor, exp=jnp.exp):
+    return height * exp(-(((t - at) / exp(log_width)) ** 2) / 2) + floor
+
+
 def peak(size=10_000):
-    rng, t = np.random.default_rng(0), np.linspace(-4, 4, 64)
+    rng, t = np.random.default_rng(0), PEAK_TIMES
     height, at, width, floor = (
         rng.uniform(*span, (size, 1)) for span in ((1, 3), (-1, 1), (0.5, 1.5), (0, 1))
     )
     y = height * np.exp(-(((t - at) / width) ** 2) / 2) + floor + rng.normal(0, 0.05, (size, 64))
 
     def misfit(p, y):
-        model = p[0] * jnp.exp(-(((t - p[1]) / jnp.exp(p[2])) ** 2) / 2) + p[3]
-        return jnp.sum((model - y) ** 2) / 2
+        return jnp.sum((peak_model(t, *p) - y) ** 2) / 2
 
     return Workload(misfit, jnp.tile(jnp.array([1.0, 0, 0, 0]), (size, 1)), (jnp.asarray(y),), (0,))
 

@@ -156,6 +156,8 @@ def _trace_stop(
     stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
 ) -> Closure:
     value, aux = objective.shapes
+    real: Any
+    whole: Any
     real, whole = (jax.ShapeDtypeStruct((), dtype) for dtype in (vec.scalar_dtype(x), np.int32))
 
     def test(iterate: Iterate) -> Any:

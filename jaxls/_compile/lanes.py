@@ -1,7 +1,7 @@
 """Advance some problems of a batch side by side, and give a finished lane the next problem."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,51 +10,76 @@ from jax import Array, lax
 from jaxls._core import vectors as vec
 from jaxls._core.parts import Skeleton
 from jaxls._solve import solve
-from jaxls._solve.call import Call
-from jaxls._solve.descend import descend
+from jaxls._solve.descend import can_descend, tick
+from jaxls._solve.state import Limits, State
+from jaxls.result import Result
 
-_TICKS_PER_REFILL = 8
+# Checks, reports and refills cost as much for one lane as for all, so they wait for this share.
+_IDLE = 1 / 2
 
 
-def _pick(operands: Sequence[Any], batched: Sequence[bool], index: Array) -> list[Any]:
-    return [a[index] if mapped else a for a, mapped in zip(operands, batched, strict=True)]
+class Lanes(NamedTuple):
+    index: Array  # of each lane's problem; past the end, the lane is empty
+    is_new: Array
+    states: State
+    limits: Limits
+    results: Result
+    issued: Array
 
 
 def in_lanes(
     skeleton: Skeleton, operands: Sequence[Any], batched: Sequence[bool], size: int, lanes: int
-) -> Any:
+) -> Result:
+    def each(function: Any, index: Array) -> Any:
+        """`function(call, ...)` for every lane."""
+        rows = jnp.minimum(index, size - 1)
+        picked = [a[rows] if mapped else a for a, mapped in zip(operands, batched, strict=True)]
 
-    def call_of(index: Array) -> Call:
-        return solve.typed(skeleton.fill(_pick(operands, batched, jnp.minimum(index, size - 1))))
+        def one(picked: Any, *others: Any) -> Any:
+            return function(solve.typed(skeleton.fill(picked)), *others)
 
-    def advance(index: Array, is_new: Array, opened: Any) -> Any:
-        call = call_of(index)
-        state, limits = vec.select(is_new, solve.open_state(call), opened)
-        pause = jnp.where(index < size, jnp.minimum(limits.nfev, state.nfev + _TICKS_PER_REFILL), 0)
-        state = solve.verify(call, descend(call, state, limits._replace(nfev=pause)), limits)
-        return (
-            (state, limits),
-            ~solve.is_open(call, state, limits),
-            solve.report(call, state, limits),
+        axes = [0 if mapped else None for mapped in batched]
+        return lambda *others: jax.vmap(one, (axes, *[0] * len(others)))(picked, *others)
+
+    def advance(call: Any, state: State, wanted: Array) -> State:
+        return vec.select(wanted, vec.cast_like(tick(call, state), state), state)
+
+    def one_round(now: Lanes) -> Lanes:
+        opened = each(solve.open_state, now.index)()
+        states, limits = jax.vmap(vec.select)(now.is_new, opened, (now.states, now.limits))
+        filled, ticks = now.index < size, each(advance, now.index)
+        least = jnp.where(now.issued < size, int(lanes * (1 - _IDLE)), 0)
+        states = lax.while_loop(
+            lambda states: jnp.sum(vec.count(can_descend(states, limits) & filled)) > least,
+            lambda states: ticks(states, can_descend(states, limits) & filled),
+            states,
         )
-
-    def refill(carry: Any) -> Any:
-        index, is_new, opened, results, issued = carry
-        opened, done, reports = jax.vmap(advance)(index, is_new, opened)
-        done &= index < size
-        target = jnp.where(done, index, size)
-        results = jax.tree.map(
-            lambda all_, new: all_.at[target].set(new, mode="drop"), results, reports
+        # An empty lane may hold a claim, but gets no evaluations for it.
+        limits = limits._replace(nfev=jnp.where(filled, limits.nfev, -1))
+        states = each(solve.verify, now.index)(states, limits)
+        done = filled & ~each(solve.is_open, now.index)(states, limits)
+        rows, rank = jnp.where(done, now.index, size), jnp.cumsum(vec.count(done), dtype=jnp.int32)
+        reports = each(solve.report, now.index)(states, limits)
+        return Lanes(
+            index=jnp.where(done, now.issued + rank - 1, now.index),
+            is_new=done,
+            states=states,
+            limits=limits,
+            results=jax.tree.map(
+                lambda a, new: a.at[rows].set(new, mode="drop"), now.results, reports
+            ),
+            issued=now.issued + rank[-1],
         )
-        rank = jnp.cumsum(vec.count(done), dtype=jnp.int32)
-        return jnp.where(done, issued + rank - 1, index), done, opened, results, issued + rank[-1]
-
-    def first(index: Array) -> Any:
-        opened = solve.open_state(call_of(index))
-        return opened, solve.report(call_of(index), *opened)
 
     index = jnp.arange(lanes, dtype=jnp.int32)
-    opened, reports = jax.vmap(first)(index)
-    results = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), reports)
-    start = index, jnp.zeros(lanes, bool), opened, results, jnp.int32(lanes)
-    return lax.while_loop(lambda carry: jnp.any(carry[0] < size), refill, start)[3]
+    states, limits = each(solve.open_state, index)()
+    reports = jax.eval_shape(each(solve.report, index), states, limits)
+    start = Lanes(
+        index=index,
+        is_new=jnp.zeros(lanes, bool),
+        states=states,
+        limits=limits,
+        results=jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), reports),
+        issued=jnp.int32(lanes),
+    )
+    return lax.while_loop(lambda now: jnp.any(now.index < size), one_round, start).results

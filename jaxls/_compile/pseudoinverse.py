@@ -18,6 +18,7 @@ HessianAfter = Callable[[Vector], Operator]
 _MAX_FACTORED = 300  # unknowns
 _SURVIVES = 1 / 4  # the most that Newton's step may change a curvature. At x⁴'s minimum it is 5/9.
 _VANISHES = 1 / 8  # along a curved redundancy, curvature falls with the gradient, quadratically
+_CANCELS = 1 / 64  # of the curvature that an axis gains by turning, which is taken off again
 _ULPS = 16  # the rounding error of an eigenvalue
 _JITTER = 4  # units of rounding: a step in x that changes the Hessian's rounding errors
 _STRAY = 1024  # units of its peers' rounding that such a step may put into an empty row
@@ -39,7 +40,10 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     weights = linalg.equilibrate(matrix)
     values, basis = linalg.eigh(linalg.rescale(matrix, weights))
     axes, noise = basis / weights[:, None], _ULPS * eps * jnp.max(jnp.abs(values))
-    resolved = jnp.abs(values) > noise
+    # A row that is all rounding error looks sound once scaled, so compare it with the others.
+    peers = jnp.max((weights * flat / linalg.magnitude(flat)) ** 2) * jnp.sum(axes**2, axis=0)
+    stray = _STRAY * eps * jnp.maximum(peers, 1)
+    resolved = (jnp.abs(values) > noise) & (jnp.abs(values) > _STRAY * eps * peers)
 
     def newton_for(grad: Vector) -> Array:
         return -matmul(axes, jnp.where(resolved, ratio(matmul(vec.ravel(grad), axes), values), 0))
@@ -56,9 +60,8 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     strong = jnp.where(values > eps**0.25, ratio(1, values), 0)
     later = linalg.diagonal(turned) - jnp.where(strong > 0, 0, matmul(turned**2, strong))
     regular = (values > noise) & (jnp.abs(later - values) <= _SURVIVES * values)
-    # A row that is all rounding error looks sound once scaled, so compare it with the others.
-    peers = jnp.max((weights * flat / linalg.magnitude(flat)) ** 2) * jnp.sum(axes**2, axis=0)
-    vanishing = jnp.maximum(_VANISHES * jnp.abs(values), _STRAY * eps * jnp.maximum(peers, 1))
+    vanishing = jnp.maximum(_VANISHES * jnp.abs(values), stray)
+    vanishing = jnp.maximum(vanishing, _CANCELS * jnp.abs(linalg.diagonal(turned)))
     redundant = ~regular & (jnp.abs(later) <= vanishing)
 
     # The redundant axes are known as well as x is, and the less well the nearer the others are.

@@ -72,7 +72,7 @@ def _rebinds_a_cell(code: types.CodeType) -> bool:
     )
 
 
-def _defined(value: Any, depth: int = 0) -> Hashable:
+def _defined(value: Any, depth: int = 0) -> Any:
     """A function by its code and the very objects that it refers to."""
     if isinstance(value, _IMMUTABLE):
         return type(value), repr(value)
@@ -104,7 +104,7 @@ def opened(jaxpr: Any) -> Any:
     return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: Any) -> Any:
     """The key of an equation's parameter."""
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))

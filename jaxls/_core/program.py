@@ -126,4 +126,4 @@ class Program:
         return other is self or (isinstance(other, Program) and other._key == self._key)
 
     def __call__(self, *inputs: Any) -> Any:
-        return self.out_tree.unflatten(run(self.block, {}, *inputs))
+        return jax.tree.unflatten(self.out_tree, run(self.block, {}, *inputs))

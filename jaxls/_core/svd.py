@@ -29,7 +29,8 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
     """The singular values, and the right vectors in rows, of a square matrix of size about 1."""
     n, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     if not linalg.is_plain(n):
-        return jnp.linalg.svd(matrix, full_matrices=False)[1:]
+        _, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
+        return values, axes
     pairs = jnp.asarray(np.transpose(np.triu_indices(n, 1)), jnp.int32)
 
     def rotate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -43,7 +44,7 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
         # A sweep squares the cosines between columns. Those of rounding error never settle.
         return rows, again | ((b * b > eps * a * c) & (jnp.minimum(a, c) > eps**2))
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         start = carry[1], jnp.asarray(False)
         return carry[0] + 1, *lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, start)
 

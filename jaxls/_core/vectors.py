@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxls._core.target import for_cpu
+
 Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
@@ -116,27 +118,36 @@ def dot(u: Vector, v: Vector) -> Array:
     return functools.reduce(jnp.add, each(leaf_dot, u, v))
 
 
+def _max_by_bits(size: Array) -> Array:
+    # Sizes are in the order of their bits, with NaN last. On a CPU, integers compare several
+    # times faster. A TPU has no such view of float64.
+    whole = np.dtype(f"i{size.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(size, whole) & jnp.iinfo(whole).max
+    if exceeds(size.size, LARGE) and not is_explicitly_sharded((size,)):
+        # XLA writes out the input of a long reduction, but not of a short one. The groups leave
+        # the last axis divisible among the devices.
+        last = size.shape[-1]
+        group = math.gcd(last // math.gcd(last, jax.device_count()), 32)
+        bits = shared(bits.reshape(*size.shape[:-1], -1, group).max(-1))
+    infinity = np.array(np.inf, size.dtype).view(whole)
+    return lax.bitcast_convert_type(jnp.minimum(jnp.max(bits, initial=0), infinity), size.dtype)
+
+
+def _max_by_value(size: Array) -> Array:
+    # A vectorized max of floats may drop a NaN.
+    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size), initial=0)
+
+
 def max_abs(v: Vector) -> Array:
     """The largest absolute entry; infinite if any entry is NaN."""
-    dtype = scalar_dtype(v)
-    whole = np.dtype(f"i{dtype.itemsize}")
 
     def leaf_max(leaf: Array) -> Array:
-        # Sizes are in the order of their bits, with NaN last. Integers compare several times
-        # faster, and a vectorized max of floats may drop a NaN.
-        size = jnp.abs(widen(leaf, dtype))
-        bits = lax.bitcast_convert_type(size, whole) & jnp.iinfo(whole).max
-        if exceeds(leaf.size, LARGE) and not is_explicitly_sharded((leaf,)):
-            # XLA writes out the input of a long reduction, but not of a short one. The groups
-            # leave the last axis divisible among the devices.
-            last = leaf.shape[-1]
-            group = math.gcd(last // math.gcd(last, jax.device_count()), 32)
-            bits = shared(bits.reshape(*leaf.shape[:-1], -1, group).max(-1))
-        return jnp.max(bits, initial=0)
+        size = jnp.abs(widen(leaf, scalar_dtype(v)))
+        if for_cpu() is None and exceeds(size.size, LARGE):
+            return lax.platform_dependent(size, cpu=_max_by_bits, default=_max_by_value)
+        return _max_by_bits(size) if for_cpu() else _max_by_value(size)
 
-    largest = functools.reduce(jnp.maximum, each(leaf_max, v))
-    infinity = np.array(np.inf, dtype).view(whole)
-    return lax.bitcast_convert_type(jnp.minimum(largest, infinity), dtype)
+    return functools.reduce(jnp.maximum, each(leaf_max, v))
 
 
 def all_equal(u: Vector, v: Vector) -> Array:
@@ -207,13 +218,21 @@ def select(condition: Any, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def seldom(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`update(state)` if the condition holds, as a loop that runs once at most.
 
     Unlike `lax.cond`, it copies no array, and under `vmap` it is skipped when no problem needs it.
     """
     once = lambda carry: (jnp.asarray(False), cast_like(update(carry[1]), carry[1]))
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """As `seldom`, but an accelerator does small work rather than ask its host whether to."""
+    is_small = not any(exceeds(leaf.size, LARGE) for leaf in jax.tree.leaves(state))
+    if for_cpu() is False and is_small:
+        return select(condition, cast_like(update(state), state), state)
+    return seldom(condition, update, state)
 
 
 def shared(tree: Tree) -> Tree:

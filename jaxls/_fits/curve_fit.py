@@ -29,11 +29,8 @@ from jaxls.trust_regions._gauss_newton import require_factorable
 def predict(model: Callable[..., Any], xdata: Any, p: Any) -> Any:
     if isinstance(p, dict):
         return model(xdata, **p)
-    return (
-        model(xdata, *p)
-        if isinstance(p, tuple | list) or getattr(p, "ndim", 0)
-        else model(xdata, p)
-    )
+    is_sequence = isinstance(p, tuple | list) or getattr(p, "ndim", 0) > 0
+    return model(xdata, *p) if is_sequence else model(xdata, p)
 
 
 @part
@@ -48,7 +45,7 @@ class WithErrors:
         jacobian = call.problem.objective.jacobian(x, 0.0)  # type: ignore[call-arg]
         spread = spread_of(jacobian, space.face(point), x)
         dtype, chi2 = spread.matrix.dtype, 2 * fit.cost
-        dof = self.measurements.count() * (1 + jnp.iscomplexobj(fit.residuals)) - spread.rank
+        dof = self.measurements.points() * (1 + jnp.iscomplexobj(fit.residuals)) - spread.rank
         # Data are known no better than they are rounded, however exactly they fit.
         y = self.measurements.whiten(jnp.asarray(self.measurements.y))
         rounding = lax.stop_gradient(vec.dot((y,), (y,))) * (vec.epsilon((y,)) / 4) ** 2

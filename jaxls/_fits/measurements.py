@@ -44,7 +44,7 @@ class Measurements(NamedTuple):
             jnp.broadcast_to(predicted.astype(dtype), self.y.shape) - jnp.asarray(self.y, dtype)
         )
 
-    def count(self) -> Array:
+    def points(self) -> Array:
         counted = jnp.broadcast_to(
             True if self.weights is None else self.weights != 0, self.y.shape
         )

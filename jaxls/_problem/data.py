@@ -45,7 +45,8 @@ def as_sparse(matrix: Any) -> Any:
 
     entries = matrix.tocoo()
     indices = np.stack([entries.row, entries.col], axis=1).astype(np.int32)
-    return sparse.BCOO((native(entries.data, "A sparse matrix"), indices), shape=entries.shape)
+    parts: Any = native(entries.data, "A sparse matrix"), indices
+    return sparse.BCOO(parts, shape=entries.shape)
 
 
 class Columns:

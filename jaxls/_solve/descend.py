@@ -19,22 +19,17 @@ from jaxls.status import Status
 
 def descend(call: Call, state: State, limits: Limits) -> State:
     """Take steps until the rule makes a claim, the solve ends, or a limit is reached."""
+    return lax.while_loop(lambda s: can_descend(s, limits), lambda s: tick(call, s), state)
 
-    def tick(state: State) -> State:
-        memory, trials, work = try_step(
-            call.stepper,
-            call.problem,
-            state.point,
-            state.memory,
-            state.trials,
-            _rounding(call, state),
-        )
-        state = state._replace(
-            memory=memory, trials=trials, nfev=state.nfev + 1, work=state.work.plus(work)
-        )
-        return vec.when(~trials.running, lambda state: _finish_step(call, state), state)
 
-    return lax.while_loop(lambda state: can_descend(state, limits), tick, state)
+def tick(call: Call, state: State) -> State:
+    memory, trials, work = try_step(
+        call.stepper, call.problem, state.point, state.memory, state.trials, _rounding(call, state)
+    )
+    state = state._replace(
+        memory=memory, trials=trials, nfev=state.nfev + 1, work=state.work.plus(work)
+    )
+    return vec.when(~trials.running, lambda state: _finish_step(call, state), state)
 
 
 def can_descend(state: State, limits: Limits) -> Array:

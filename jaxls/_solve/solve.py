@@ -70,7 +70,7 @@ def verify(call: Call, state: State, limits: Limits) -> State:
         trials = state.trials._replace(best=state.point)
         return _act_on(call, finding, state._replace(rule=rule, trials=trials))
 
-    return vec.when(wanted, examine, state)
+    return vec.seldom(wanted, examine, state)
 
 
 def _act_on(call: Call, finding: Finding, state: State) -> State:

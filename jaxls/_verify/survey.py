@@ -220,12 +220,13 @@ def compare_twins(
     size, slope, margin = jnp.abs(survey.first_change), survey.first_slope, margin_of(seen, survey)
     growth = (probe.step - survey.step) * (slope + found.slope) / 2
     noise = jnp.abs(found.change - survey.first_change - growth)
-    steady = _MARGIN * jnp.abs(found.slope - slope) <= jnp.abs(slope) + ratio(size, survey.step)
-    steady &= _MARGIN**2 * noise < size
+    same_slope = _MARGIN * jnp.abs(found.slope - slope) <= jnp.abs(slope) + ratio(size, survey.step)
+    steady = same_slope & (_MARGIN**2 * noise < size)
     explained = noise <= jnp.abs(growth) / _MARGIN + _FLAT * margin + _FLAT * seen.eps * size
-    return steady & explained, ~steady & (
-        noise > jnp.maximum(_FLAT * margin, seen.eps * seen.descent)
-    )
+    # Within a few units of rounding of x, the twin cannot be near, so it proves nothing.
+    near = _MARGIN * (probe.step - survey.step) <= survey.step
+    noisy = noise > jnp.maximum(_FLAT * margin, seen.eps * seen.descent)
+    return steady & explained, near & (~same_slope | (~steady & noisy))
 
 
 def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, blocked: Any) -> Survey:

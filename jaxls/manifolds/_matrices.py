@@ -47,7 +47,7 @@ def orthonormalize(a: Array, velocity: Array) -> tuple[Array, Array]:
     def with_velocity(a: Array, velocity: Array) -> tuple[Array, Array]:
         return jax.jvp(_gram_schmidt, (a,), (velocity,))
 
-    if a.shape[-1] <= linalg.PLAIN_SIZE and a.shape[-2] * a.shape[-1] <= 512:
+    if linalg.is_plain(a.shape[-1]) and a.shape[-2] * a.shape[-1] <= 512:
         return stacked(with_velocity, a, velocity)
     q, r = jnp.linalg.qr(a)
     phase = jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1))

@@ -167,14 +167,14 @@ def solve(
         m = len(values(x0)) if in_python else jax.eval_shape(traced, x0).size
         if method == "lm" and m < n:
             raise ValueError(
-                "Method 'lm' doesn't work when the number of residuals is less than the number of variables."
+                "Method 'lm' needs at least as many residuals as variables. Use 'trf'."
             )
         residuals, jacobian = traced, jac and (lambda x: jnp.atleast_2d(jnp.asarray(jac(x), float)))
         if in_python:
             if m * n > _MAX_RETURNED:
                 raise ValueError(
-                    f"In Python the Jacobian is dense, with or without `jac_sparsity`, and {m:,} × {n:,} "
-                    "is too large. Write `fun` with jax.numpy and leave out `jac`."
+                    "In Python the Jacobian is dense, with or without `jac_sparsity`, and "
+                    f"{m:,} × {n:,} is too large. Write `fun` with jax.numpy and leave out `jac`."
                 )
             residuals = python.wrap(lambda x: shaped("fun", values(x), (m,)), (m,))
             jacobian = python.wrap(lambda x: shaped("jac", jacobians(x), (m, n)), (m, n))
@@ -183,9 +183,10 @@ def solve(
             "loss": _loss_in_python(loss, python, m),
             "stop": steps.as_stop(python),
         }
-        return *python.run(
+        fit, matrix = python.run(
             lambda: fit_one(residuals, x0, (), _with_jacobian, options | limits | own)
-        ), steps
+        )
+        return fit, matrix, steps
 
     with jax.enable_x64(True):
         derivative = jac or (lambda x: jax.grad(lambda x: jnp.sum(traced(x)))(x))

@@ -66,7 +66,7 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
             eta=options.get("eta", 1e-4),
             scale=None if radii == (None, math.inf) else 1.0,  # SciPy's radii are those of a ball
         )
-    wolfe = {key: options[key] for key in ("c1", "c2") if key in options}
+    wolfe: dict[str, Any] = {key: options[key] for key in ("c1", "c2") if key in options}
     if "maxls" in options:
         wolfe["max_trials"] = options["maxls"]
     if not 0 < wolfe.get("c1", 1e-4) < wolfe.get("c2", 0.9) < 1:
@@ -85,9 +85,9 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
         return solvers.bfgs(search, preconditioner=lambda v: v @ first)
     if name == "l-bfgs-b":
         return solvers.lbfgs(search, memory=int(options.get("maxcor", 10)), infer_scale=True)
-    return {"bfgs": solvers.bfgs, "cg": solvers.conjugate_gradient, "newton-cg": solvers.newton_cg}[
-        name
-    ](search)
+    if name == "bfgs":
+        return solvers.bfgs(search)
+    return solvers.conjugate_gradient(search) if name == "cg" else solvers.newton_cg(search)
 
 
 def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:

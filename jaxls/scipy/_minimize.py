@@ -66,7 +66,7 @@ class _InPython:
         self.fun = Counted(given["fun"])
         self.value = lambda x: _number(self.fun(x)[0] if jac is True else self.fun(x))
         steps = options.get("eps"), options.get("finite_diff_rel_step")
-        differences = Differences(self.value, x0, *box, *steps)
+        differences = Differences(self.value, x0, box[0], box[1], *steps)
 
         def gradient(x: np.ndarray) -> np.ndarray:
             if jac is None:
