@@ -6,6 +6,8 @@ theme:
 exclude_docs: |
   *.py
   __pycache__/
+not_in_nav: |
+  tables/
 validation:
   anchors: warn
   omitted_files: warn
@@ -26,10 +28,13 @@ plugins:
             separate_signature: true
 nav:
   - Getting started: index.md
+  - Fits and standard errors: fitting.md
+  - Bounds: bounds.md
   - Choosing a method: choosing.md
   - Stopping and statuses: stopping.md
   - Watching and resuming: control.md
   - Batches and devices: batches.md
+  - Tracing and compiling: compiling.md
   - Optax: optax.md
   - Manifolds: manifolds.md
   - Derivatives: derivatives.md
@@ -38,6 +43,8 @@ nav:
   - Architecture: architecture.md
   - API reference:
       - Solving: api/solving.md
+      - Fitting: api/fitting.md
+      - SciPy's interface: api/scipy.md
       - Solvers: api/solvers.md
       - Searches: api/searches.md
       - Hessians: api/hessians.md

@@ -18,12 +18,8 @@ def rosenbrock(x: Array) -> Array:
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-def decay(params: Array) -> Array:
-    return params[0] * jnp.exp(-params[1] * jnp.linspace(0, 4, 40)) + params[2]
-
-
-def misfit(params: Array, observed: Array) -> Array:
-    return jnp.sum((decay(params) - observed) ** 2)
+def decay(t: Array, height: Array, rate: Array, floor: Array) -> Array:
+    return height * jnp.exp(-rate * t) + floor
 
 
 def compare_methods() -> None:
@@ -31,23 +27,28 @@ def compare_methods() -> None:
     print(f"{'method':<20}{'status':<8}{'steps':>6}{'evaluations':>13}{'error in x':>12}")
     for method in METHODS:
         result = jaxls.minimize(rosenbrock, [-1.2, 1.0], method=method, gtol=GTOL)
-        status, error = jaxls.Status(int(result.status)).name, np.abs(result.x - 1).max()
+        status, error = jaxls.Status(result.status).name, np.abs(result.x - 1).max()
         print(f"{method:<20}{status:<8}{result.nit:>6}{result.nfev:>13}{error:>12.0e}", flush=True)
 
 
 def fit_curves() -> None:
-    rng = np.random.default_rng(0)
-    clean = jax.vmap(decay)(jnp.asarray(rng.uniform([1, 0.5, 0], [3, 2, 1], (FITS, 3))))
-    observed, starts = clean + rng.normal(0, 0.02, clean.shape), jnp.ones((FITS, 3))
-    seconds = []
+    rng, t = np.random.default_rng(0), jnp.linspace(0, 4, 40)
+    truth = rng.uniform([1, 0.5, 0], [3, 2, 1], (FITS, 3))
+    observed = decay(t, *jnp.split(truth, 3, axis=1)) + rng.normal(0, 0.02, (FITS, len(t)))
+
+    def fit(y: Array) -> jaxls.Fit:
+        return jaxls.curve_fit(decay, t, y, [1.0, 1.0, 0.0])
+
+    print(f"\nOne noisy decay, whose true parameters are {truth[0].round(3)}\n{fit(observed[0])}")
+    seconds, fit_all = [], jax.jit(jax.vmap(fit))
     for _ in range(2):
         start = time.perf_counter()
-        result = jax.block_until_ready(jaxls.minimize_batch(misfit, starts, (observed,), gtol=GTOL))
+        fits = jax.block_until_ready(fit_all(observed))
         seconds.append(time.perf_counter() - start)
-    print(
-        f"\n{FITS:,} fits of a*exp(-b*t) + c in one batch: {int(result.success.sum()):,} succeeded"
-    )
-    print(f"in {seconds[1] * 1e3:.0f} ms ({seconds[0]:.1f} s the first time, with compilation)")
+    covered = np.mean(np.abs(fits.x - truth) < 2 * fits.stderr)
+    print(f"\n{FITS:,} such fits in one batch: {int(fits.success.sum()):,} succeeded")
+    print(f"in {seconds[1] * 1e3:.0f} ms ({seconds[0]:.1f} s the first time, with compilation),")
+    print(f"and {covered:.1%} of the values are within two standard errors of the truth")
 
 
 def main() -> None:

@@ -8,6 +8,9 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 import jax
 import pytest
 
+if jax.__version_info__ < (0, 11):  # later versions abort on this flag
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_enable_x64", True)
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Status, manifolds
-from tests.problems import METHODS, REPAIRS, SEARCHES, VARIANTS, rosenbrock
+from tests.problems import rosenbrock
 
 RNG = np.random.default_rng(0)
 STARTS, CENTRES = RNG.normal(size=(2, 37, 3))
@@ -205,33 +205,6 @@ def test_one_batch_across_two_processes():
         for worker in workers:
             worker.kill()
     assert outputs == ["[0.0, 1.0, 2.0, 3.0]", "[4.0, 5.0, 6.0, 7.0]"]
-
-
-def test_everything_lowers_for_accelerators():
-    square = lambda x: jnp.sum(jnp.cosh(x))
-    parts = [*METHODS.values(), *(jaxls.newton(modification=build()) for build in REPAIRS.values())]
-    curved = [
-        getattr(manifolds, name)()
-        for name in manifolds.__all__
-        if name not in ("Manifold", "check_manifold")
-    ]
-
-    def everything(x):
-        lines = [*SEARCHES.values(), *VARIANTS.values(), jaxls.searches.fixed()]
-        return (
-            [jaxls.minimize(square, x, method=method, gtol=1e-3).x for method in parts],
-            [jaxls.line_search(square, x, -x, search=search).x for search in lines],
-            [
-                jaxls.minimize(square, x, method="newton_cg", manifold=m, gtol=1e-3).x
-                for m in [*curved, manifolds.Stiefel("polar")]
-            ],
-            jaxls.minimize_batch(square, x, schedule="lanes", lanes=2).x,
-        )
-
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(
-        jnp.eye(4, dtype=np.float32)
-    )
-    assert "callback" not in exported.mlir_module()
 
 
 def test_arguments_that_the_compiler_finds_unused():

@@ -58,7 +58,7 @@ def objective(x, index, factor):
 
 
 def solve(name, case, x0, factor=1.0, **options):
-    args = list(CASES).index(case), factor
+    args = np.int32(list(CASES).index(case)), factor
     return jaxls.minimize(
         objective, np.float64(x0), args, method=METHODS[name], has_aux=True, **options
     )
@@ -136,7 +136,7 @@ class TestDefaultRule:
     def test_kink(self, name):
         result = solve(name, "kink", [0.3, 0.7])
         assert result.status != Status.MAXITER
-        assert result.fun <= (1e-6 if result.success else 1)
+        assert result.fun <= (1e-6 if result.success else 0.5)  # of 1 at the start
 
     def test_budget_ends_inside_a_search(self, name):
         exact = jax.jit(jax.value_and_grad(rosenbrock))

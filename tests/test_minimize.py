@@ -65,7 +65,7 @@ def test_without_float64():
     assert batch.success.all()
 
 
-def test_one_trace_one_compilation_and_one_call_site():
+def test_a_trace_for_each_call_one_compilation_and_one_call_site():
     traces, points = [], []
 
     def fun(x, centre):
@@ -79,7 +79,7 @@ def test_one_trace_one_compilation_and_one_call_site():
             result = jaxls.minimize(
                 fun, np.full(2, k / 9), (k / 7,), method=method, gtol=1e-9 * k, maxiter=99 + k
             )
-    assert (len(traces), len(compiled)) == (1, 1)
+    assert (len(traces), len(compiled)) == (49, 1)
     assert_allclose(result.x, 7)
 
     points.clear()
@@ -141,10 +141,22 @@ def test_each_rule_has_its_status(options, status, success):
 
 
 @pytest.mark.parametrize(
-    "method", ["L-BFGS", "Newton-CG", "CG", "BFGS", "trust-exact", "Steepest-Descent"]
+    ("name", "solver"),
+    [
+        ("L-BFGS", jaxls.lbfgs()),
+        ("Newton-CG", jaxls.newton_cg()),
+        ("CG", jaxls.conjugate_gradient()),
+        ("BFGS", jaxls.bfgs()),
+        ("trust-ncg", jaxls.trust_region("steihaug")),
+        ("dogleg", jaxls.trust_region("dogleg")),
+        ("Steepest-Descent", jaxls.steepest_descent()),
+    ],
 )
-def test_names(method):
-    assert jax.eval_shape(lambda: jaxls.minimize(rosenbrock, START, method=method)).x.shape == (2,)
+def test_names(name, solver):
+    solve = lambda method: jaxls.minimize(rosenbrock, START, method=method, gtol=1e-6).x
+    assert str(jax.make_jaxpr(lambda: solve(name))()) == str(
+        jax.make_jaxpr(lambda: solve(solver))()
+    )
 
 
 @pytest.mark.parametrize(

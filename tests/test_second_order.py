@@ -157,7 +157,8 @@ def test_one_hessian_for_each_step(name, schedule):
         return jax.hessian(rosenbrock)(x)
 
     options = {"method": METHODS[name], "hess": hess, "gtol": 1e-8, "schedule": schedule}
-    result = jaxls.minimize_batch(rosenbrock, np.tile(START, (2, 1)), **options)
+    result = jaxls.minimize_batch(rosenbrock, np.stack([START, [1.1, 1.2]]), **options)
+    assert result.nit[0] > 2 * result.nit[1]
     jax.block_until_ready(result), jax.effects_barrier()
     assert len(calls) == result.nhev.sum() == result.nit.sum() + 2 < result.nfev.sum()
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxls._core.space import Space
-from jaxls._problem.objective import build_objective
+from jaxls._problem.objective import Derivatives, build_objective
 from jaxls._problem.problem import Problem
 from jaxls._verify import dense, survey
 from jaxls._verify.conclusion import Verdict, conclude
@@ -19,7 +19,7 @@ from tests.problems import random_definite
 
 
 def problem_of(fun, x):
-    return Problem(build_objective(fun, jax.tree.structure(x), (x,), ()), Space())
+    return Problem(build_objective(fun, Derivatives(), jax.tree.structure(x), (x,), ()), Space())
 
 
 def examine(fun, x, start):
@@ -33,7 +33,7 @@ def examine(fun, x, start):
 def test_conjugate_axes_resolve_curvature_that_a_matrix_loses():
     features = np.float32(np.vander(np.arange(1970, 2021), 3))
     products = Products(lambda v: (features.T @ (features @ v[0]),), np.finfo(np.float32).eps)
-    found = dense.conjugate_axes(products, (jnp.zeros(3, np.float32),))
+    found = dense.conjugate_axes(products, (jnp.zeros(3, np.float32),), jnp.zeros(3, bool))
     determinant = np.prod(np.linalg.svd(np.float64(features))[1] ** 2)
     assert found.strengths.min() < 1e-9
     assert_allclose(np.prod(np.float64(found.curvatures)), determinant, rtol=0.01)
@@ -42,7 +42,7 @@ def test_conjugate_axes_resolve_curvature_that_a_matrix_loses():
 def test_conjugate_axes_have_the_signs_of_the_eigenvalues():
     def curvatures(matrix):
         return dense.conjugate_axes(
-            Products(lambda v: (matrix @ v[0],), 2e-16), (matrix[0],)
+            Products(lambda v: (matrix @ v[0],), 2e-16), (matrix[0],), jnp.zeros(6, bool)
         ).curvatures
 
     matrices = np.random.default_rng(0).normal(size=(40, 6, 6))
