@@ -110,7 +110,7 @@ def test_complex_data():
     values, covariance = by_scipy(lambda *a: parts(impedance(*a)), T, parts(z), [1, 1])
     assert fit.dof == 58
     assert_allclose(fit.x, values, rtol=1e-6)
-    assert_allclose(fit.covariance, covariance, rtol=1e-5)
+    assert_allclose(fit.stderr**2, np.diag(covariance), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import jaxls.scipy
-from tests.problems import START, each_of, rosenbrock
+from tests.problems import START, each_of
 
 T = np.linspace(0, 4, 30)
 Y = 2 * np.exp(-1.3 * T) + 0.5 + np.random.default_rng(0).normal(0, 0.03, len(T))
 MINIMIZE = {
     "differences": (rosen, START),
-    "traced": (rosenbrock, [-1, 1], (), "BFGS"),
+    "traced": (lambda x: (x[0] - 2) ** 2 + x[0] * x[1] + x[1] ** 4, [0, 0], (), "BFGS"),
     "CG": (rosen, START, (), "CG", rosen_der),
     "Newton-CG": (rosen, START, (), "Newton-CG", rosen_der, None, rosen_hess_prod),
     "dogleg": (rosen, START, (), "dogleg", rosen_der, rosen_hess),

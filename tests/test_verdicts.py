@@ -267,3 +267,12 @@ def test_the_checks_print_sentences():
         "A strict l",
         "No minimum",
     ]
+
+
+def test_a_narrow_valley_beyond_a_plateau_is_found():
+    t, y = np.array([1.0, 2, 3, 5, 7, 10]), np.array([109.0, 149, 149, 191, 213, 224])
+    fun = lambda p: jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2)
+    starts = np.stack([np.full(30, 150.0), np.geomspace(50, 600, 30)], 1)
+    result = jaxls.minimize_batch(fun, starts)
+    assert result.success.any()
+    assert_allclose(result.x[result.success, 1], 0.54723748542, rtol=1e-7)

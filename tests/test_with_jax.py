@@ -26,7 +26,7 @@ def test_debug_nans(options):
 def test_checkify():
     def fun(x, index):
         checkify.check(jnp.all(x < 5), "too big")
-        return square(x, jnp.array([1.0, 9.0])[index])
+        return square(x, jnp.array([1.0, 9.0, 1.0])[index])
 
     solve = lambda index: jaxls.minimize(fun, jnp.zeros(2), (index,), gtol=1e-6).x
     checked = jax.jit(checkify.checkify(solve, checkify.index_checks | checkify.user_checks))

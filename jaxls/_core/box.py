@@ -76,7 +76,8 @@ class Box(Space):
 
     def curve(self, x: Vector, v: Vector, step: Any) -> tuple[Vector, Vector]:
         end, velocity = super().curve(x, v, step)
-        end = self.clip(end)
+        # NaN is not inside either. The velocity stays NaN, which refuses the trial.
+        end = self.clip(vec.each(lambda to, x: jnp.where(jnp.isnan(to), x, to), end, x))
         return end, self.inward(end, velocity)
 
     def inward(self, x: Vector, v: Vector) -> Vector:
@@ -137,7 +138,8 @@ class Box(Space):
 
     def restrict(self, matrix: Array, x: Vector) -> Array:
         free = self.free_entries(x)
-        kept = jnp.where(free[:, None] & free[None, :], matrix, 0)
+        # Curvature may be infinite at a bound, and then says nothing about the inside.
+        kept = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(matrix), matrix, 0)
         # A held variable keeps its own curvature where it can, as that gives it its units.
         own, largest = jnp.abs(matrix), jnp.max(jnp.abs(kept))
         own = jnp.where((own > 0) & jnp.isfinite(own), own, jnp.where(largest > 0, largest, 1))

@@ -4,6 +4,8 @@ Small matrices use plain array operations: a LAPACK call would cost more than th
 would stop XLA from compiling a whole solve into one CPU kernel.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
@@ -69,6 +71,36 @@ def solve_triangular(factor: Array, b: Array, transposed: bool = False) -> Array
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
     return solve_triangular(factor, solve_triangular(factor, b), transposed=True)
+
+
+def definite_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
+    """A function that solves matrix·x = b, and the least pivot as a share of its diagonal entry.
+
+    That share is positive only if the matrix is positive definite.
+    """
+    n, sizes = len(matrix), jnp.abs(diagonal(matrix))
+    if not is_plain(n):
+        factor = cholesky(matrix)[0]
+        return lambda b: cholesky_solve(factor, b), jnp.min(ratio(diagonal(factor) ** 2, sizes))
+
+    # Gauss–Jordan elimination is one short loop, where a factor and its two solves are three.
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, least = carry
+        is_pivot, pivot = jnp.arange(n, dtype=j.dtype) == j, rest[j, j]
+        row = jnp.where(is_pivot, -1, rest[j])
+        rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, rest)
+        return rest - jnp.outer(row, row / pivot), jnp.minimum(least, ratio(pivot, sizes[j]))
+
+    start = matrix, jnp.ones((), matrix.dtype)
+    minus_inverse, least = lax.fori_loop(np.int32(0), np.int32(n), eliminate, start)
+    return lambda b: -matmul(minus_inverse, b), least
+
+
+def gram(rows: Array) -> Array:
+    """rows·rowsᵀ. A product of matrices could not be part of one kernel."""
+    if is_plain(len(rows)):
+        return lax.map(lambda row: matmul(rows, row), rows)
+    return matmul(rows, rows.T)
 
 
 def jacobi_rotation(a: Array, b: Array, c: Array) -> tuple[Array, Array]:

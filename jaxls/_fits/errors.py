@@ -12,7 +12,7 @@ from jaxls._core import vectors as vec
 from jaxls._core.protocols import Jacobian
 from jaxls._core.space import Space
 from jaxls._core.vectors import Vector, matmul, ratio
-from jaxls.trust_regions._gauss_newton import factor
+from jaxls.trust_regions._gauss_newton import columns_along, factor
 
 _NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
 
@@ -41,7 +41,7 @@ def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | Non
     """The pseudoinverse of JᵀJ along the face. `precision` is that of J, if it is less than ε."""
     columns, eps = jacobian.columns(), precision or vec.epsilon(x)
     face, x, fixed = jax.tree.map(lax.stop_gradient, (face, x, columns))
-    lengths, triangle = factor(jacobian._replace(columns=lambda: fixed), face, x)
+    lengths, triangle = factor(columns_along(jacobian._replace(columns=lambda: fixed), face, x))
     along = vec.as_matrix(lambda v: face.tangent(x, v), x)
     across = jnp.eye(len(along), dtype=along.dtype) - along
     if not face.is_whole:
@@ -58,7 +58,7 @@ def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | Non
     )
     columns = jnp.where(face.free_entries(x)[:, None], columns, 0)
     return Spread(
-        matrix=as_inverse_of(matmul(columns, columns.T), matmul(root.T, root)),
+        matrix=as_inverse_of(linalg.gram(columns), matmul(root.T, root)),
         undetermined=undetermined,
         rank=jnp.sum(vec.count(~null), dtype=jnp.int32)
         - jnp.round(jnp.trace(across)).astype(jnp.int32),

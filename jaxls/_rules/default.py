@@ -14,9 +14,9 @@ from jaxls._rules.rule import Finding, Situation, Step
 from jaxls._steps.stepper import Stepper
 from jaxls._verify import survey as surveys
 from jaxls._verify.conclusion import Conclusion, Verdict, conclude
-from jaxls._verify.inspection import Inspection, inspect
+from jaxls._verify.inspection import LONG_SOLVE, Inspection, inspect
 from jaxls._verify.iterative import Effort
-from jaxls._verify.scales import floor_share
+from jaxls._verify.scales import NEGLIGIBLE, floor_share
 from jaxls._verify.survey import Stage, Survey
 from jaxls.status import SearchStatus, Status
 
@@ -38,6 +38,14 @@ class RuleState(NamedTuple):
     accuracy: Array
     runaway: Vector
     survey: Survey
+
+
+def _has_crawled_to_zero(step: Step) -> Array:
+    """Whether f may have vanished in a long solve. It is asked only when the steps have doubled."""
+    line = step.following.trials.line
+    doubled = (line.iteration >= LONG_SOLVE) & (line.iteration & (line.iteration - 1) == 0)
+    start = jnp.abs(step.start_value).astype(line.value.dtype)
+    return step.moved & doubled & (jnp.abs(line.value) <= NEGLIGIBLE**0.5 * start)
 
 
 @part
@@ -101,7 +109,7 @@ class DefaultRule:
         claim = first_of(
             (refused, Status.RUNNING),
             (step.stuck, step.failure),
-            (short, Status.CONVERGED),
+            (short | _has_crawled_to_zero(step), Status.CONVERGED),
             otherwise=Status.RUNNING,
         )
         return status, claim

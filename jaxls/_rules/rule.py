@@ -25,6 +25,7 @@ class Step(NamedTuple):
     vector: Vector
     moved: Array
     previous_value: Array
+    start_value: Array
     grad_norm: Array
     x_max: Array
     x_scale: Array  # the size of x, with a floor for x near 0

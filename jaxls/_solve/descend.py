@@ -66,6 +66,7 @@ def _finish_step(call: Call, before: State) -> State:
         vector=move.step,
         moved=moved,
         previous_value=before.point.value,
+        start_value=so_far.start_value,
         grad_norm=grad_norm,
         x_max=x_max,
         x_scale=_x_scale(call, so_far, x_max),

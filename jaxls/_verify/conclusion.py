@@ -10,13 +10,12 @@ from jaxls._core import vectors as vec
 from jaxls._core.vectors import Vector, first_of
 from jaxls._verify import inspection
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.survey import Stage, Survey, allowance_of, margin_of, side_sign
+from jaxls._verify.survey import Stage, Survey, allowance_of, cancellation_of, margin_of, side_sign
 
 # Noise over this share of both f and its descent leaves under two digits of either.
 _SWAMPED = 1 / 64
-_LEADING = (
-    1 / 16
-)  # a variable runs away if it moves this much, compared with the one that moves most
+# A variable runs away if it moves this much, compared with the one that moves most.
+_LEADING = 1 / 16
 
 
 class Verdict(enum.IntEnum):
@@ -45,6 +44,13 @@ def _is_swamped(seen: Inspection, survey: Survey) -> Array:
     )
 
 
+def _is_hidden(seen: Inspection, survey: Survey) -> Array:
+    """Whether noise, far beyond what rounding x or f explains, leaves under two digits of x."""
+    explained = seen.curvature.scales.least_noise + cancellation_of(seen)
+    far = seen.share_of_reach(seen.curvature.error) > _SWAMPED
+    return far & (_SWAMPED * survey.noise > explained)
+
+
 def conclude(seen: Inspection, survey: Survey) -> Conclusion:
     curvature, stage, margin = seen.curvature, survey.stage, margin_of(seen, survey)
     fell, runs_away = survey.fall < 0, stage == Stage.RUNAWAY.value
@@ -58,12 +64,12 @@ def conclude(seen: Inspection, survey: Survey) -> Conclusion:
         ((stage == Stage.CONTRADICTED.value) | _is_swamped(seen, survey), Verdict.STUCK),
         (fell, Verdict.LOWER),
         (runs_away | (constant & (survey.edge_side < 0) & (seen.value != 0)), Verdict.PLATEAU),
-        (curvature.gain > 2 * margin + tolerable, Verdict.STUCK),
+        ((curvature.gain > 2 * margin + tolerable) | _is_hidden(seen, survey), Verdict.STUCK),
         otherwise=Verdict.MINIMUM,
     )
 
     side = jnp.where(runs_away, survey.edge_side, survey.fall_side)
-    vector = inspection.ray(seen, side // 2).vector
+    vector = inspection.ray(seen, side // 2, margin).vector
     least = _LEADING * seen.share_of_reach(vector)
 
     def leads(size: Array, reach: Array, leaf: Array) -> Array:

@@ -15,9 +15,18 @@ from jaxls._problem.problem import Problem
 from jaxls._verify import dense, iterative
 from jaxls._verify.curvature import Curvature, Ray, hessian_products
 from jaxls._verify.iterative import Effort
-from jaxls._verify.scales import FELT, floors_at, largest_of, relative, weighted_square
+from jaxls._verify.scales import (
+    FELT,
+    floors_at,
+    is_negligible,
+    largest_of,
+    relative,
+    weighted_square,
+)
 
 MAX_AXES = 150  # unknowns. Up to here, n products cost about what two iterative solves would.
+# Toward a singular root, a valley narrows for ever. After this many steps, f need only vanish.
+LONG_SOLVE = 256
 NEWTON, TRAVELLED, UNFELT_TRAVELLED, UNFELT_TO_ZERO, FIRST_AXIS = range(5)
 
 
@@ -33,7 +42,6 @@ class Inspection(NamedTuple):
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
     tolerable_gain: Array  # what may be left to gain within `rtol` of x
-    has_ray: Array  # for each ray before the axes, whether there is anything to scan
 
     def share_of_size(self, v: Vector) -> Array:
         return relative(
@@ -59,11 +67,16 @@ def inspect(
         curvature = iterative.measure(
             space, point, start, products, eps, problem.preconditioner, effort
         )
+    value = point.value.astype(rtol.dtype)
+    crawling = (effort.so_far >= LONG_SOLVE) & is_negligible(curvature.scales, value)
+    least_noise = jnp.maximum(curvature.scales.least_noise, jnp.where(crawling, jnp.abs(value), 0))
+    curvature = curvature._replace(
+        scales=curvature.scales._replace(least_noise=least_noise),
+        bounded=curvature.bounded & ~crawling,
+    )
     scales, newton = curvature.scales, curvature.newton.vector
     floors = floors_at(scales, newton, rtol, eps)
-    value = point.value.astype(rtol.dtype)
     descent = jnp.maximum(start_value.astype(rtol.dtype) - value, 0)
-    any_unfelt = functools.reduce(jnp.logical_or, vec.each(jnp.any, scales.unfelt))
     return Inspection(
         space=space,
         point=point,
@@ -78,11 +91,10 @@ def inspect(
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
         # to rtol² of itself, or, if its minimum is 0, to rtol⁴ of its terms and its descent.
         tolerable_gain=rtol**2 * (jnp.abs(value) + rtol**2 * (scales.energy + descent)),
-        has_ray=jnp.concatenate([jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(2, any_unfelt)]),
     )
 
 
-def _way(seen: Inspection, number: Array | int) -> Vector:
+def _way(seen: Inspection, number: Array | int, margin: Array) -> Vector:
     """The rays that come from where x has been, not from curvature."""
     x = seen.point.x
 
@@ -90,11 +102,13 @@ def _way(seen: Inspection, number: Array | int) -> Vector:
         way = jnp.where(number == UNFELT_TO_ZERO, -now, now - start)
         return jnp.where(unfelt | (number == TRAVELLED), way, jnp.zeros_like(way))
 
-    return seen.space.tangent(x, vec.each(leaf_way, x, seen.start, seen.curvature.scales.unfelt))
+    return seen.space.tangent(
+        x, vec.each(leaf_way, x, seen.start, seen.curvature.scales.unfelt(margin))
+    )
 
 
-def ray(seen: Inspection, number: Array) -> Ray:
-    curvature, way = seen.curvature, _way(seen, number)
+def ray(seen: Inspection, number: Array, margin: Array) -> Ray:
+    curvature, way = seen.curvature, _way(seen, number, margin)
     # The diagonal overstates a weak direction's curvature, which only makes a scan begin nearer.
     along_way = Ray(
         way,
@@ -107,7 +121,9 @@ def ray(seen: Inspection, number: Array) -> Ray:
 
 def next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
     """The number of the next ray that needs a scan, or −1."""
-    needed = jnp.concatenate([seen.has_ray, seen.curvature.firmness <= FELT * margin])
+    unfelt = functools.reduce(jnp.logical_or, map(jnp.any, seen.curvature.scales.unfelt(margin)))
+    ways = jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(FIRST_AXIS - UNFELT_TRAVELLED, unfelt)
+    needed = jnp.concatenate([*ways, seen.curvature.firmness <= FELT * margin])
     numbers, none = jnp.arange(len(needed), dtype=jnp.int32), len(needed)
     following = jnp.min(jnp.where(needed & (numbers > after), numbers, none))
     return jnp.where(following < none, following, -1)

@@ -14,6 +14,8 @@ from jaxls._core.vectors import Vector, ratio
 # f feels a direction if one reach along it would raise f by this many times its noise. Where an
 # exponential tail sinks into the noise, the figure is (log ε)²: about 1,300 in float64.
 FELT = 2048
+# A sum's rounding in float64, squared. With float32's, a start far too large would mislead.
+NEGLIGIBLE = (16 * float(jnp.finfo(jnp.float64).eps)) ** 2
 _VALUE_ULPS = 4  # f is seldom computed better than this
 _HEADS_FOR_ZERO = 1 / 8  # of x: Newton's step covers 1/(k − 1) of the way to the minimum of xᵏ
 
@@ -56,10 +58,9 @@ class Scales(NamedTuple):
         """How far each variable could plausibly move."""
         return vec.each(jnp.maximum, vec.each(jnp.maximum, self.now, self.first), self.peers)
 
-    @property
-    def unfelt(self) -> Vector:
+    def unfelt(self, noise: Array) -> Vector:
         """Which variables f no longer feels."""
-        least = FELT * self.least_noise
+        least = FELT * noise
         weak = vec.each(lambda k, reach: k * reach * reach <= least, self.diagonal, self.reach)
         return self.space.where_free(weak, False)
 
@@ -106,6 +107,12 @@ def scales_at(space: Space, point: Point, start: Vector, diagonal: Vector, eps: 
         # Rounding moves each xᵢ by up to ε·xᵢ/2, which at a minimum raises f by ε²·energy/8.
         least_noise=_VALUE_ULPS * eps * value + eps**2 * energy / 8,
     )
+
+
+def is_negligible(scales: Scales, value: Array) -> Array:
+    """Whether f is 0, to within what rounding x at its starting size would do in float64."""
+    at_start = weighted_square(scales.space, scales.start, scales.start, scales.diagonal)
+    return jnp.abs(value) <= NEGLIGIBLE * at_start
 
 
 def floors_at(scales: Scales, newton: Vector, rtol: Array, eps: float) -> Callable[[], Vector]:

@@ -20,7 +20,7 @@ from jaxls._core.vectors import Vector, first_of, ratio, select
 from jaxls._problem.problem import Problem, Seen
 from jaxls._verify import inspection
 from jaxls._verify.curvature import FARTHEST
-from jaxls._verify.inspection import NEWTON, Inspection
+from jaxls._verify.inspection import FIRST_AXIS, NEWTON, UNFELT_TRAVELLED, Inspection
 from jaxls._verify.noise import NEIGHBOURS, neighbour, unexplained
 from jaxls._verify.scales import FELT
 
@@ -108,14 +108,14 @@ def margin_of(seen: Inspection, survey: Survey) -> Array:
     return jnp.maximum(_MARGIN * survey.noise, seen.curvature.scales.least_noise)
 
 
-def allowance_of(seen: Inspection, survey: Survey) -> Array:
-    """A rise in f that a step confirmed by slopes may show.
+def cancellation_of(seen: Inspection) -> Array:
+    """A sum of squares f, of terms whose size is the energy, is noisy by ε·√(f·energy)."""
+    return seen.eps * jnp.sqrt(jnp.abs(seen.value)) * jnp.sqrt(seen.curvature.scales.energy)
 
-    A sum of squares f, of terms whose size is the energy, is noisy by ε·√(f·energy).
-    """
-    scales = seen.curvature.scales
-    cancellation = seen.eps * jnp.sqrt(jnp.abs(seen.value)) * jnp.sqrt(scales.energy)
-    return _MARGIN * (margin_of(seen, survey) + cancellation)
+
+def allowance_of(seen: Inspection, survey: Survey) -> Array:
+    """A rise in f that a step confirmed by slopes may show."""
+    return _MARGIN * (margin_of(seen, survey) + cancellation_of(seen))
 
 
 def side_sign(side: Array, like: Array) -> Array:
@@ -123,8 +123,9 @@ def side_sign(side: Array, like: Array) -> Array:
 
 
 def next_probe(seen: Inspection, survey: Survey) -> Probe:
-    ray, sign = inspection.ray(seen, survey.side // 2), side_sign(survey.side, seen.value)
-    length, margin = seen.share_of_reach(ray.vector), margin_of(seen, survey)
+    margin, sign = margin_of(seen, survey), side_sign(survey.side, seen.value)
+    ray = inspection.ray(seen, survey.side // 2, margin)
+    length = seen.share_of_reach(ray.vector)
     # A scan begins where the model says that f has clearly changed, and well within reach.
     by_curvature = jnp.sqrt(ratio(8 * _RISEN * margin, jnp.abs(ray.curvature), jnp.inf))
     by_slope = ratio(_RISEN * margin, jnp.abs(ray.slope), jnp.inf)
@@ -212,8 +213,8 @@ def note_noise(survey: Survey, probe: Probe, found: Seen, miss: Array) -> Survey
 
 def compare_twins(
     seen: Inspection, survey: Survey, probe: Probe, found: Seen
-) -> tuple[Array, Array]:
-    """Whether a change is real, and whether noise has swamped f out there.
+) -> tuple[Array, Array, Array]:
+    """Whether a change is real, whether noise has swamped f out there, and how much there is.
 
     Noise may grow with distance, until rounding digs wells and raises walls of its own.
     """
@@ -221,12 +222,14 @@ def compare_twins(
     growth = (probe.step - survey.step) * (slope + found.slope) / 2
     noise = jnp.abs(found.change - survey.first_change - growth)
     same_slope = _MARGIN * jnp.abs(found.slope - slope) <= jnp.abs(slope) + ratio(size, survey.step)
-    steady = same_slope & (_MARGIN**2 * noise < size)
+    # A narrow valley turns the slope too, but there the two slopes predict the values closely.
+    predicted = _MARGIN**2 * (noise + margin + seen.eps * size) < jnp.abs(growth)
+    steady = (same_slope | predicted) & (_MARGIN**2 * noise < size)
     explained = noise <= jnp.abs(growth) / _MARGIN + _FLAT * margin + _FLAT * seen.eps * size
     # Within a few units of rounding of x, the twin cannot be near, so it proves nothing.
     near = _MARGIN * (probe.step - survey.step) <= survey.step
     noisy = noise > jnp.maximum(_FLAT * margin, seen.eps * seen.descent)
-    return steady & explained, near & (~same_slope | (~steady & noisy))
+    return steady & explained, near & ~steady & (~same_slope | noisy), noise
 
 
 def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, blocked: Any) -> Survey:
@@ -240,10 +243,15 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
     )
 
     change, slope = survey.first_change, survey.first_slope
-    real, swamped = (second & flag for flag in compare_twins(seen, survey, probe, found))
+    real, swamped, noise = compare_twins(seen, survey, probe, found)
+    real, swamped, local = second & real, second & swamped, step * probe.length < _LOCAL
+    # Rounding errors may be alike for a few units. If they differ this near, they are those of x.
+    nearby = local | (step <= probe.first_step)
     near = step * probe.length <= seen.rtol
     fell = real & (change < -margin - jnp.where(near, seen.tolerable_gain, 0))
-    rose = real & (change > _RISEN * margin)
+    # A variable that f does not feel may go from there to overflow between two probes.
+    unfelt = (survey.side // 2 >= UNFELT_TRAVELLED) & (survey.side // 2 < FIRST_AXIS)
+    rose = (real & (change > _RISEN * margin)) | (unfelt & (found.change == jnp.inf))
     # A side that ends at a bound does not run away, however flat it is.
     felt = (real & (change > _FLAT * margin)) | blocked
     response = first_of((rose, _ROSE), (felt, _BARELY_FELT), otherwise=_NOT_FELT)
@@ -252,16 +260,17 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
     secant = step * probe.length * ratio(jnp.abs(probe.slope), jnp.abs(slope - probe.slope))
     survey = survey._replace(
         probes=jnp.int32(0),
+        noise=jnp.maximum(survey.noise, jnp.where(swamped & nearby & finite, noise, 0)),
         response=jnp.maximum(survey.response, response),
-        error=jnp.maximum(survey.error, jnp.where(rose, secant, 0)),
+        error=jnp.maximum(survey.error, jnp.where(rose & real, secant, 0)),
         fall=jnp.where(lowest, change, survey.fall),
         fall_side=jnp.where(lowest, survey.side, survey.fall_side),
         fall_step=jnp.where(lowest, step, survey.fall_step),
     )
 
     farthest = jnp.maximum(ratio(FARTHEST, probe.length), 1)
-    ended = rose | ~finite | swamped | (step >= farthest) | (probe.length == 0)
-    hurry = (fell | ~second) & (step * probe.length < _LOCAL)
+    ended = rose | ~finite | (swamped & ~nearby) | (step >= farthest) | (probe.length == 0)
+    hurry = (fell | ~second) & local
     farther = jnp.minimum(jnp.where(hurry, _GROWTH**2, _GROWTH) * step, farthest)
     # Step 1 is the ray's own guess, so it is never skipped.
     farther = jnp.where(step < 1, jnp.minimum(farther, 1), farther)
@@ -269,7 +278,8 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
 
     promised = step * (probe.slope + step * probe.curvature / 2)
     contradicted = (repeated.side == 2 * NEWTON) & (step <= probe.first_step) & real
-    contradicted &= (promised < -_FLAT * margin) & (change > margin)
+    jumped = rose & (jnp.abs(slope - probe.slope) < -probe.slope / 2)  # while it kept falling
+    contradicted &= ((promised < -_FLAT * margin) & (change > margin)) | jumped
     survey = survey._replace(
         stage=first_of((contradicted, Stage.CONTRADICTED), otherwise=survey.stage)
     )
@@ -305,8 +315,13 @@ def note_edge(seen: Inspection, survey: Survey, probe: Probe, found: Seen) -> Su
     inward = jnp.where(survey.probes + 1 == _BISECTIONS, _INWARD * jnp.abs(edge_decay), 0)
     sharp = (survey.decay > 0) & (decay > _SHARP * survey.decay)
     sharp &= survey.decay * probe.length < _LOCAL
+    fell = found.change < -level  # into a valley that the scan stepped over
     return survey._replace(
+        fall=jnp.where(fell, found.change, survey.fall),
+        fall_side=jnp.where(fell, survey.side, survey.fall_side),
+        fall_step=jnp.where(fell, probe.step, survey.fall_step),
         stage=first_of(
+            (fell, Stage.SCANNED),
             (survey.probes < _BISECTIONS, Stage.EDGE),
             (sharp, Stage.SCANNED),
             otherwise=Stage.RUNAWAY,

@@ -35,7 +35,7 @@ def can_trace(function: Callable[..., Any], *inputs: np.ndarray) -> bool:
     return any(partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[2])
 
 
-def _answer(number: Any, *words: Any) -> np.ndarray:
+def _answer(number: Any, _: Any, *words: Any) -> np.ndarray:
     # As pairs of 32-bit words, since JAX would round float64 in a thread without `enable_x64`.
     inputs = [np.array(pairs).view(np.float64)[..., 0] for pairs in words]
     return np.array(host.call(np.asarray(number)[0], *inputs), np.float64)[..., None].view(
@@ -68,8 +68,10 @@ class Python:
 
         def traceable(*inputs: Any) -> Array:
             words = [lax.bitcast_convert_type(jnp.asarray(a, float), np.uint32) for a in inputs]
+            # Through the words alone, autodiff would find a derivative of 0 instead of none.
+            witness = jnp.ravel(inputs[0])[:1].astype(np.float32)
             output = jax.pure_callback(
-                _answer, pairs, number[None], *words, vmap_method="sequential"
+                _answer, pairs, number[None], witness, *words, vmap_method="sequential"
             )
             return lax.bitcast_convert_type(output, np.float64)
 

@@ -12,7 +12,7 @@ from jaxls._core.protocols import Jacobian, LocalInfo, Model, ModelStep, Work
 from jaxls._core.space import Space
 from jaxls._core.vectors import Vector, matmul, ratio
 from jaxls.trust_regions._models import ProductModel
-from jaxls.trust_regions._subproblems import secular
+from jaxls.trust_regions._subproblems import definite_step, model_change
 
 MAX_FACTORED = 5_000  # unknowns
 MAX_HELD = 2**27  # entries of J, which then take 1 GB
@@ -29,8 +29,8 @@ def require_factorable(n: int, rows: Any, remedy: str) -> None:
         )
 
 
-def factor(jacobian: Jacobian, space: Space, x: Vector) -> tuple[Array, Array]:
-    """The lengths of J's columns along the space, and R for columns of length 1."""
+def columns_along(jacobian: Jacobian, space: Space, x: Vector) -> Array:
+    """J's columns along the space, each in a row."""
     n = vec.dimension(x)
     if vec.exceeds(n * jacobian.rows, MAX_HELD):
         # Any square root of JᵀJ has the same factor, to half the digits.
@@ -47,15 +47,61 @@ def factor(jacobian: Jacobian, space: Space, x: Vector) -> tuple[Array, Array]:
         columns = matmul(vec.as_matrix(lambda v: space.tangent(x, v), x).T, columns)
     elif not space.is_whole:
         columns = jnp.where(space.free_entries(x)[:, None], columns, 0)
+    return columns
+
+
+def factor(columns: Array) -> tuple[Array, Array]:
+    """The columns' lengths, and R for columns of length 1."""
     return svd.lengths_and_factor(jnp.where(jnp.isfinite(columns), columns, 0))
 
 
 class FactoredState(NamedTuple):
-    """J·D⁻¹ = U·diag(values)·axes."""
+    """D⁻¹JᵀJ·D⁻¹ = axesᵀ·matrix·axes. An axis that J does not determine is 0."""
 
-    values: Array
+    matrix: Array  # positive definite
     axes: Array
     weights: Array  # D: the greatest length of each column so far (Moré 1978)
+
+
+def _weights(state: FactoredState, info: LocalInfo, lengths: Array) -> Array:
+    if info.precondition:
+        return lax.rsqrt(jnp.diag(vec.as_matrix(info.precondition, info.x)))
+    return jnp.maximum(state.weights, lengths)
+
+
+def _by_products(
+    state: FactoredState, info: LocalInfo, columns: Array
+) -> tuple[FactoredState, Array]:
+    """From JᵀJ, and whether that is safe: its condition number must leave half the digits."""
+    gram, free = linalg.gram(columns), info.space.free_entries(info.x)
+    squares, limits = linalg.diagonal(gram), jnp.finfo(gram.dtype)
+    weights, axes = _weights(state, info, jnp.sqrt(squares)), jnp.diag(free.astype(gram.dtype))
+    matrix = jnp.where(
+        free[:, None] & free[None, :],
+        linalg.rescale(gram, weights),
+        jnp.eye(len(free), dtype=gram.dtype),
+    )
+    in_range = (squares > limits.tiny / limits.eps) & (linalg.diagonal(matrix) > limits.eps**2)
+    safe = jnp.all(in_range | ~free) & (
+        linalg.definite_solver(matrix)[1] > vec.epsilon(info.x) ** 0.5
+    )
+    return FactoredState(matrix=matrix, axes=axes, weights=weights), safe
+
+
+def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -> FactoredState:
+    (lengths, triangle), eps = factor(columns), vec.epsilon(info.x)
+    weights = _weights(state, info, lengths)
+    shares = ratio(lengths, weights)
+    largest = linalg.magnitude(shares)
+    values, axes = svd.right_singular(triangle * (shares / largest)[None, :])
+    # An axis is null if the columns that it combines cancel to rounding, however short.
+    terms, squares = matmul(jnp.abs(axes), shares / largest) + eps**0.5, (values * largest) ** 2
+    real = (values > _NULL * eps * terms) & (squares > 0)
+    return FactoredState(
+        matrix=jnp.diag(jnp.where(real, squares, linalg.magnitude(squares))),
+        axes=jnp.where(real[:, None], axes, 0),
+        weights=weights,
+    )
 
 
 @part
@@ -64,48 +110,36 @@ class Factored(Model):
     uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> FactoredState:
-        zeros = jnp.zeros(vec.dimension(x), vec.scalar_dtype(x))
-        return FactoredState(values=zeros, axes=jnp.diag(zeros), weights=zeros)
+        identity = jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x))
+        return FactoredState(matrix=identity, axes=0 * identity, weights=0 * identity[0])
 
     def prepare(self, state: FactoredState, info: LocalInfo) -> tuple[FactoredState, Work]:
-        lengths, triangle = factor(info.jacobian(), info.space, info.x)
-        weights = jnp.maximum(state.weights, lengths)
-        if info.precondition:
-            weights = lax.rsqrt(jnp.diag(vec.as_matrix(info.precondition, info.x)))
-        shares = ratio(lengths, weights)
-        largest = linalg.magnitude(shares)
-        values, axes = svd.right_singular(triangle * (shares / largest)[None, :])
-        # An axis is null if the columns that it combines cancel to rounding, however short.
-        terms = matmul(jnp.abs(axes), shares / largest) + vec.epsilon(info.x) ** 0.5
-        values = jnp.where(values > _NULL * vec.epsilon(info.x) * terms, values * largest, 0)
-        return FactoredState(values=values, axes=axes, weights=weights), Work(hessians=1)
+        columns = columns_along(info.jacobian(), info.space, info.x)
+        quick, safe = _by_products(state, info, columns)
+        careful = lambda _: _by_singular_values(state, info, columns)
+        return vec.seldom(~safe, careful, quick), Work(hessians=1)
 
     def _slopes(self, state: FactoredState, info: LocalInfo) -> Array:
         grad = vec.ravel(info.space.tangent(info.x, info.space.lower(info.x, info.grad)))
-        return jnp.where(state.values > 0, matmul(state.axes, ratio(grad, state.weights)), 0)
+        return matmul(state.axes, ratio(grad, state.weights))
 
     def first_radius(self, state: FactoredState, info: LocalInfo, length: Array) -> Array:
         # The size of x, or if that is too near 0 to tell, of the step that each column asks for.
-        steepest = ratio(self._slopes(state, info), jnp.max(state.values) ** 2)
+        steepest = ratio(self._slopes(state, info), jnp.max(state.matrix))
         return jnp.maximum(_norm(state.weights * vec.ravel(info.x)), _norm(steepest))
 
     def solve_subproblem(self, state: FactoredState, info: LocalInfo, radius: Array) -> ModelStep:
-        slopes, values = self._slopes(state, info), state.values
-        scaled, squares = slopes / radius, values**2
-
-        def solve(shift: Array) -> tuple[Array, Array]:
-            step = ratio(-scaled, squares + shift)
-            return step, jnp.sum(ratio(step**2, squares + shift)) / jnp.sum(step**2)
-
-        least = jnp.maximum(jnp.max(jnp.abs(scaled) - squares), 0)
-        parts = radius * secular(solve, least, _RADIUS_TOLERANCE)
-        return self._step(
-            state, info, parts, jnp.sum(parts * (slopes + values * (values * parts) / 2))
+        slopes = self._slopes(state, info)
+        # Gershgorin's bound on the shift, which keeps the first step's square in range.
+        least = jnp.max(
+            jnp.abs(slopes / radius) - jnp.sum(jnp.abs(state.matrix), axis=1), initial=0
         )
+        parts = radius * definite_step(state.matrix, slopes / radius, least, _RADIUS_TOLERANCE)
+        return self._step(state, info, parts, model_change(state.matrix, slopes, parts))
 
     def minimizer(self, state: FactoredState, info: LocalInfo) -> ModelStep:
         slopes = self._slopes(state, info)
-        parts = ratio(ratio(-slopes, state.values), state.values)
+        parts = -linalg.definite_solver(state.matrix)[0](slopes)
         return self._step(state, info, parts, jnp.sum(parts * slopes) / 2)
 
     def _step(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -68,9 +69,22 @@ def secular(solve: Callable[[Array], tuple[Array, Array]], shift: Array, toleran
         step, compliance = solve(shift)
         return shift + (jnp.linalg.norm(step) - 1) / compliance, step, tries + 1
 
-    like = jnp.zeros_like(solve(shift)[0])
+    like = jnp.zeros_like(jax.eval_shape(solve, shift)[0])
     step = lax.while_loop(too_long, improve, (shift, like, jnp.int32(0)))[1]
     return step / jnp.maximum(jnp.linalg.norm(step), 1)
+
+
+def definite_step(hessian: Array, grad: Array, shift: Array, tolerance: Any) -> Array:
+    """The minimizer on the unit ball for a definite Hessian, from a `shift` of at most λ."""
+    identity = jnp.eye(len(grad), dtype=grad.dtype)
+
+    def solve(shift: Array) -> tuple[Array, Array]:
+        inverse = linalg.definite_solver(hessian + shift * identity)[0]
+        step = -inverse(grad)
+        unit = step / jnp.linalg.norm(step)
+        return step, jnp.sum(unit * inverse(unit))
+
+    return secular(solve, shift, tolerance)
 
 
 def cauchy(hessian: Any, grad: Any, radius: Any) -> Array:
@@ -113,14 +127,6 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
     eps, identity = jnp.finfo(grad.dtype).eps, jnp.eye(len(grad), dtype=grad.dtype)
     tolerance = 16 * eps if tolerance is None else tolerance
 
-    def by_cholesky() -> Array:
-        def solve(shift: Array) -> tuple[Array, Array]:
-            factor = linalg.cholesky(hessian + shift * identity)[0]
-            step = -linalg.cholesky_solve(factor, grad)
-            return step, jnp.sum(linalg.solve_triangular(factor, step / jnp.linalg.norm(step)) ** 2)
-
-        return secular(solve, jnp.zeros((), grad.dtype), tolerance)
-
     def by_eigenvalues() -> Array:
         values, basis = linalg.eigh(hessian)
         lowest, g = jnp.argmin(values), matmul(grad, basis)
@@ -136,7 +142,11 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
         downhill = identity[lowest] * jnp.where(g[lowest] > 0, -1, 1).astype(g.dtype)
         return matmul(basis, jnp.where(hard, _to_boundary(step, downhill), step))
 
-    step = lax.cond(linalg.cholesky(hessian)[1], by_cholesky, by_eigenvalues)
+    step = lax.cond(
+        linalg.cholesky(hessian)[1],
+        lambda: definite_step(hessian, grad, jnp.zeros((), grad.dtype), tolerance),
+        by_eigenvalues,
+    )
     return radius * _at_least_cauchy(hessian, grad, step)
 
 
