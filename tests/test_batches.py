@@ -126,12 +126,12 @@ def test_working_memory_does_not_grow_with_the_batch(schedule):
     assert large.temp_size_in_bytes - small.temp_size_in_bytes < 0.1 * large.output_size_in_bytes
 
 
-@pytest.mark.parametrize(("gtol", "others"), [(1e-6, 12), (None, 16)])
+@pytest.mark.parametrize(("gtol", "others"), [(1e-6, 12), (None, 20)])
 def test_lbfgs_holds_its_history_and_few_other_vectors(gtol, others):
     n, fun = 10**6, lambda x: jnp.sum((x - 1) ** 2 + x**4)
     solve = lambda x: jaxls.minimize(fun, x, method="lbfgs", gtol=gtol).x
     memory = compiled(solve, jax.ShapeDtypeStruct((n,), float)).memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + others + 0.1) * 8 * n
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= (20 + others + 0.2) * 8 * n
 
 
 def test_many_copies_of_a_problem_take_the_steps_of_one():

@@ -138,6 +138,10 @@ class Model(Learner, Protocol):
 
     def solve_subproblem(self, state: Any, info: LocalInfo, radius: Array, /) -> ModelStep: ...
 
+    def known_minimizer(self, state: Any, info: LocalInfo, /) -> Vector | None:
+        """The step to the model's minimum, if `prepare` has found it."""
+        return None
+
     def observe(self, state: Any, step: Vector, grad_change: Vector, /) -> Any:
         """Learn from a trial, accepted or not."""
         return state

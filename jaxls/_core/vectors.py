@@ -240,6 +240,17 @@ def shared(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
+def apart(earlier: Array, compute: Callable[[], Tree], like: Vector) -> Tree:
+    """`compute()`, begun only when the count `earlier` is known, if vectors `like` are large.
+
+    XLA begins all work as early as it can, so that the vectors of every stage are held at once.
+    """
+    if not exceeds(dimension(like), LARGE):
+        return compute()
+    never = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    return lax.cond(earlier >= 0, compute, never)
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """`tree` with the dtypes of `like` and no weak types, as a loop carry needs."""
     return jax.tree.map(lambda a, b: lax.convert_element_type(a, b.dtype), tree, like)

@@ -12,7 +12,7 @@ from jaxls._core import vectors as vec
 from jaxls._core.protocols import Jacobian
 from jaxls._core.space import Space
 from jaxls._core.vectors import Vector, matmul, ratio
-from jaxls.trust_regions._gauss_newton import columns_along, factor
+from jaxls.trust_regions._gauss_newton import columns_along, factor, scaled_gram
 
 _NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
 
@@ -41,7 +41,27 @@ def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | Non
     """The pseudoinverse of JᵀJ along the face. `precision` is that of J, if it is less than ε."""
     columns, eps = jacobian.columns(), precision or vec.epsilon(x)
     face, x, fixed = jax.tree.map(lax.stop_gradient, (face, x, columns))
-    lengths, triangle = factor(columns_along(jacobian._replace(columns=lambda: fixed), face, x))
+    fixed = columns_along(jacobian._replace(columns=lambda: fixed), face, x)
+    gram, free = linalg.gram(fixed), face.free_entries(x)
+    lengths = jnp.sqrt(linalg.diagonal(gram))
+    _, inverse, safe = scaled_gram(
+        gram, lengths, free, eps**0.5
+    )  # errors need more digits than steps
+    matrix = linalg.rescale(
+        linalg.symmetrize(lax.map(inverse, jnp.eye(len(gram), dtype=gram.dtype))), lengths
+    )
+    spread = Spread(
+        matrix=jnp.where(free[:, None] & free[None, :], matrix, 0),
+        undetermined=jnp.zeros_like(free),
+        rank=jnp.sum(vec.count(free), dtype=jnp.int32),
+    )
+    spread = vec.seldom(~safe, lambda _: _by_singular_values(fixed, face, x, eps), spread)
+    gram = linalg.gram(jnp.where(free[:, None], columns, 0))
+    return spread._replace(matrix=as_inverse_of(gram, spread.matrix))
+
+
+def _by_singular_values(columns: Array, face: Space, x: Vector, eps: float) -> Spread:
+    lengths, triangle = factor(columns)
     along = vec.as_matrix(lambda v: face.tangent(x, v), x)
     across = jnp.eye(len(along), dtype=along.dtype) - along
     if not face.is_whole:
@@ -56,9 +76,8 @@ def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | Non
     root = matmul(
         ratio(axes * jnp.where(null, 0, ratio(1, values))[:, None], lengths[None, :]), along
     )
-    columns = jnp.where(face.free_entries(x)[:, None], columns, 0)
     return Spread(
-        matrix=as_inverse_of(linalg.gram(columns), matmul(root.T, root)),
+        matrix=matmul(root.T, root),
         undetermined=undetermined,
         rank=jnp.sum(vec.count(~null), dtype=jnp.int32)
         - jnp.round(jnp.trace(across)).astype(jnp.int32),

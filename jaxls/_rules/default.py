@@ -123,10 +123,13 @@ class DefaultRule:
         seen = inspect(
             problem, point, state.start, situation.start_value, rtol, Effort(situation.effort)
         )
-        survey, evaluations = surveys.run(
-            problem, seen, state.survey, situation.budget, state.best_distance
+        survey, evaluations = vec.apart(
+            seen.curvature.products,
+            lambda: surveys.run(problem, seen, state.survey, situation.budget, state.best_distance),
+            point.x,
         )
-        conclusion, done = conclude(seen, survey), surveys.is_done(survey)
+        conclusion = vec.apart(evaluations, lambda: conclude(seen, survey), point.x)
+        done = surveys.is_done(survey)
         concluded, status, has_step = self._decide(state, situation, seen, survey, conclusion)
         return select(done, concluded, state._replace(survey=survey)), Finding(
             done=done,

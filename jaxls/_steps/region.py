@@ -38,13 +38,15 @@ class RegionStepper:
         line = line_at(origin, -info.grad_norm)
         last = select(reset, self.search.start(None, line, radius)[0], trials.outcome.search)
         trials = trials._replace(outcome=trials.outcome._replace(search=last))
+        if (minimizer := self.learner.known_minimizer(memory, info)) is not None:
+            trials = trials._replace(direction=minimizer)
         return Begun(
             memory=memory,
             trials=begin_search(self.search, trials, line, radius),
             descends=info.grad_norm > 0,
             work=work,
-            estimate=zero,
-            estimate_is_error=jnp.asarray(False),
+            estimate=zero + (minimizer is not None),
+            estimate_is_error=jnp.asarray(minimizer is not None),
         )
 
     def candidate(self, problem: Problem, point: Point, memory: Any, trials: Trials) -> Candidate:

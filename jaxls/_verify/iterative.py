@@ -130,16 +130,20 @@ def measure(
     )
     cap = jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST)
     pull_back = functools.partial(descend, tolerance=weak, max_products=cap)
-    pushed = push_and_return(scales, metric, pull_back, hessian, effort.came_back)
+    pushed = vec.apart(
+        cap, lambda: push_and_return(scales, metric, pull_back, hessian, effort.came_back), x
+    )
     # Coming back in k products shows a condition number under about k²/2. This residual then
     # leaves Newton's step wrong by a factor of 16 at the very worst.
     condition = pushed.products.astype(scales.energy.dtype) ** 2 / 2
     known = jnp.minimum(_KNOWN_RESIDUAL, 16 / condition)
-    newton = descend(
+    to_minimum = functools.partial(
+        descend,
         point.grad,
         tolerance=jnp.where(pushed.came_back, known, max(_UNKNOWN_RESIDUAL, eps**0.5)),
         max_products=jnp.maximum(effort.so_far, _NEWTON_LEAST),
     )
+    newton = vec.apart(pushed.products, to_minimum, x)
     # If the gradient itself meets negative curvature, the diagonal gives the step.
     step = vec.shared(select(newton.length > 0, newton.step, vec.neg(solve(point.grad))))
     slope = space.inner(x, point.grad, step)

@@ -1,5 +1,6 @@
 """The model g·p + ‖J·p‖²/2 of a sum of squares."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -55,12 +56,31 @@ def factor(columns: Array) -> tuple[Array, Array]:
     return svd.lengths_and_factor(jnp.where(jnp.isfinite(columns), columns, 0))
 
 
+def scaled_gram(
+    gram: Array, weights: Array, free: Array, eps: float
+) -> tuple[Array, Callable[[Array], Array], Array]:
+    """D⁻¹JᵀJ·D⁻¹, its inverse, and whether its condition number is under 1/√eps."""
+    identity, limits = jnp.eye(len(free), dtype=gram.dtype), jnp.finfo(gram.dtype)
+    matrix = jnp.where(free[:, None] & free[None, :], linalg.rescale(gram, weights), identity)
+    inverse, least_pivot = linalg.definite_solver(matrix)
+    in_range = linalg.diagonal(gram) > limits.tiny / limits.eps
+    in_range &= linalg.diagonal(matrix) > limits.eps**2
+    return matrix, inverse, jnp.all(in_range | ~free) & (least_pivot > eps**0.5)
+
+
 class FactoredState(NamedTuple):
     """D⁻¹JᵀJ·D⁻¹ = axesᵀ·matrix·axes. An axis that J does not determine is 0."""
 
     matrix: Array  # positive definite
     axes: Array
     weights: Array  # D: the greatest length of each column so far (Moré 1978)
+    slopes: Array  # along the axes
+    newton: Array  # the model's minimizer, along the axes
+
+
+def _scaled_gradient(info: LocalInfo, weights: Array) -> Array:
+    grad = info.space.tangent(info.x, info.space.lower(info.x, info.grad))
+    return ratio(vec.ravel(grad), weights)
 
 
 def _weights(state: FactoredState, info: LocalInfo, lengths: Array) -> Array:
@@ -72,20 +92,16 @@ def _weights(state: FactoredState, info: LocalInfo, lengths: Array) -> Array:
 def _by_products(
     state: FactoredState, info: LocalInfo, columns: Array
 ) -> tuple[FactoredState, Array]:
-    """From JᵀJ, and whether that is safe: its condition number must leave half the digits."""
+    """From JᵀJ, and whether that is safe."""
     gram, free = linalg.gram(columns), info.space.free_entries(info.x)
-    squares, limits = linalg.diagonal(gram), jnp.finfo(gram.dtype)
-    weights, axes = _weights(state, info, jnp.sqrt(squares)), jnp.diag(free.astype(gram.dtype))
-    matrix = jnp.where(
-        free[:, None] & free[None, :],
-        linalg.rescale(gram, weights),
-        jnp.eye(len(free), dtype=gram.dtype),
+    weights = _weights(state, info, jnp.sqrt(linalg.diagonal(gram)))
+    matrix, inverse, safe = scaled_gram(gram, weights, free, vec.epsilon(info.x))
+    axes = jnp.diag(free.astype(gram.dtype))
+    slopes = jnp.where(free, _scaled_gradient(info, weights), 0)
+    found = FactoredState(
+        matrix=matrix, axes=axes, weights=weights, slopes=slopes, newton=-inverse(slopes)
     )
-    in_range = (squares > limits.tiny / limits.eps) & (linalg.diagonal(matrix) > limits.eps**2)
-    safe = jnp.all(in_range | ~free) & (
-        linalg.definite_solver(matrix)[1] > vec.epsilon(info.x) ** 0.5
-    )
-    return FactoredState(matrix=matrix, axes=axes, weights=weights), safe
+    return found, safe
 
 
 def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -> FactoredState:
@@ -97,10 +113,17 @@ def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -
     # An axis is null if the columns that it combines cancel to rounding, however short.
     terms, squares = matmul(jnp.abs(axes), shares / largest) + eps**0.5, (values * largest) ** 2
     real = (values > _NULL * eps * terms) & (squares > 0)
+    squares, axes = (
+        jnp.where(real, squares, linalg.magnitude(squares)),
+        jnp.where(real[:, None], axes, 0),
+    )
+    slopes = matmul(axes, _scaled_gradient(info, weights))
     return FactoredState(
-        matrix=jnp.diag(jnp.where(real, squares, linalg.magnitude(squares))),
-        axes=jnp.where(real[:, None], axes, 0),
+        matrix=jnp.diag(squares),
+        axes=axes,
         weights=weights,
+        slopes=slopes,
+        newton=-slopes / squares,
     )
 
 
@@ -111,7 +134,10 @@ class Factored(Model):
 
     def init(self, x: Vector) -> FactoredState:
         identity = jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x))
-        return FactoredState(matrix=identity, axes=0 * identity, weights=0 * identity[0])
+        zeros = jnp.zeros_like(identity[0])
+        return FactoredState(
+            matrix=identity, axes=identity, weights=zeros, slopes=zeros, newton=zeros
+        )
 
     def prepare(self, state: FactoredState, info: LocalInfo) -> tuple[FactoredState, Work]:
         columns = columns_along(info.jacobian(), info.space, info.x)
@@ -119,28 +145,26 @@ class Factored(Model):
         careful = lambda _: _by_singular_values(state, info, columns)
         return vec.seldom(~safe, careful, quick), Work(hessians=1)
 
-    def _slopes(self, state: FactoredState, info: LocalInfo) -> Array:
-        grad = vec.ravel(info.space.tangent(info.x, info.space.lower(info.x, info.grad)))
-        return matmul(state.axes, ratio(grad, state.weights))
-
     def first_radius(self, state: FactoredState, info: LocalInfo, length: Array) -> Array:
         # The size of x, or if that is too near 0 to tell, of the step that each column asks for.
-        steepest = ratio(self._slopes(state, info), jnp.max(state.matrix))
+        steepest = ratio(state.slopes, jnp.max(state.matrix))
         return jnp.maximum(_norm(state.weights * vec.ravel(info.x)), _norm(steepest))
 
     def solve_subproblem(self, state: FactoredState, info: LocalInfo, radius: Array) -> ModelStep:
-        slopes = self._slopes(state, info)
-        # Gershgorin's bound on the shift, which keeps the first step's square in range.
-        least = jnp.max(
-            jnp.abs(slopes / radius) - jnp.sum(jnp.abs(state.matrix), axis=1), initial=0
-        )
-        parts = radius * definite_step(state.matrix, slopes / radius, least, _RADIUS_TOLERANCE)
-        return self._step(state, info, parts, model_change(state.matrix, slopes, parts))
+        def on_boundary(_: Array) -> Array:
+            slopes = state.slopes / radius
+            # Gershgorin's bound on the shift, which keeps the first step's square in range.
+            least = jnp.max(jnp.abs(slopes) - jnp.sum(jnp.abs(state.matrix), axis=1), initial=0)
+            return radius * definite_step(state.matrix, slopes, least, _RADIUS_TOLERANCE)
+
+        parts = vec.seldom(~(_norm(state.newton) <= radius), on_boundary, state.newton)
+        return self._step(state, info, parts, model_change(state.matrix, state.slopes, parts))
 
     def minimizer(self, state: FactoredState, info: LocalInfo) -> ModelStep:
-        slopes = self._slopes(state, info)
-        parts = -linalg.definite_solver(state.matrix)[0](slopes)
-        return self._step(state, info, parts, jnp.sum(parts * slopes) / 2)
+        return self._step(state, info, state.newton, jnp.sum(state.newton * state.slopes) / 2)
+
+    def known_minimizer(self, state: FactoredState, info: LocalInfo) -> Vector:
+        return self.minimizer(state, info).step
 
     def _step(
         self, state: FactoredState, info: LocalInfo, parts: Array, change: Array
@@ -208,3 +232,6 @@ class GaussNewtonModel(Model):
 
     def minimizer(self, state: Any, info: LocalInfo) -> ModelStep:
         return self._for(info.x).minimizer(state, info)
+
+    def known_minimizer(self, state: Any, info: LocalInfo) -> Vector | None:
+        return self._for(info.x).known_minimizer(state, info)
