@@ -70,7 +70,8 @@ def jaxopt_lbfgsb(fun, gtol, lower, upper):
             import jaxopt
     except (ImportError, AttributeError):
         return None
-    solver = jaxopt.LBFGSB(fun, tol=gtol, maxiter=1000, implicit_diff=False)
+    # One straggler would hold up a whole batch, and this cap leaves none unsolved.
+    solver = jaxopt.LBFGSB(fun, tol=gtol, maxiter=40, implicit_diff=False)
     return lambda x0, *args: (solver.run(x0, (lower, upper), *args).params, 0)
 
 

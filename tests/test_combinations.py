@@ -66,6 +66,6 @@ SOLVERS["quadratic"] = jaxls.bfgs(initial_step=initial_steps.quadratic())
 @pytest.mark.parametrize("name", SOLVERS)
 def test_rosenbrock_and_wood(name):
     for index, x0 in enumerate([np.tile(START, 2), np.array([-3.0, -1, -3, -1])]):
-        result = jaxls.minimize(valleys, x0, (index,), method=SOLVERS[name], gtol=1e-8)
+        result = jaxls.minimize(valleys, x0, (np.int32(index),), method=SOLVERS[name], gtol=1e-8)
         assert result.success
         assert_allclose(result.x, 1, atol=1e-6)

@@ -35,9 +35,9 @@ paper = one_of(
 
 
 def on_paper_function(index, search):
-    return jax.vmap(lambda step: jaxls.line_search(paper, 0.0, 1.0, (index,), search, step))(
-        FIRST_STEPS
-    )
+    return jax.vmap(
+        lambda step: jaxls.line_search(paper, 0.0, 1.0, (np.int32(index),), search, step)
+    )(FIRST_STEPS)
 
 
 def test_more_thuente_takes_the_papers_trials():

@@ -98,7 +98,7 @@ def definite_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
 def gram(rows: Array) -> Array:
     """rows·rowsᵀ. A product of matrices could not be part of one kernel."""
-    if is_plain(len(rows)):
+    if is_plain(len(rows)) and for_cpu():
         return lax.map(lambda row: matmul(rows, row), rows)
     return matmul(rows, rows.T)
 

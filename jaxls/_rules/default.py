@@ -128,9 +128,10 @@ class DefaultRule:
             lambda: surveys.run(problem, seen, state.survey, situation.budget, state.best_distance),
             point.x,
         )
-        conclusion = vec.apart(evaluations, lambda: conclude(seen, survey), point.x)
+        conclusion = vec.shared(vec.apart(evaluations, lambda: conclude(seen, survey), point.x))
         done = surveys.is_done(survey)
         concluded, status, has_step = self._decide(state, situation, seen, survey, conclusion)
+        concluded, status, has_step = vec.shared((concluded, status, has_step))
         return select(done, concluded, state._replace(survey=survey)), Finding(
             done=done,
             status=status,

@@ -243,7 +243,7 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
     )
 
     change, slope = survey.first_change, survey.first_slope
-    real, swamped, noise = compare_twins(seen, survey, probe, found)
+    real, swamped, noise = vec.shared(compare_twins(seen, survey, probe, found))
     real, swamped, local = second & real, second & swamped, step * probe.length < _LOCAL
     # Rounding errors may be alike for a few units. If they differ this near, they are those of x.
     nearby = local | (step <= probe.first_step)
@@ -274,6 +274,7 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
     farther = jnp.minimum(jnp.where(hurry, _GROWTH**2, _GROWTH) * step, farthest)
     # Step 1 is the ray's own guess, so it is never skipped.
     farther = jnp.where(step < 1, jnp.minimum(farther, 1), farther)
+    survey, ended, farther = vec.shared((survey, ended, farther))
     survey = select(ended, _end_side(seen, survey), survey._replace(step=farther))
 
     promised = step * (probe.slope + step * probe.curvature / 2)
@@ -293,7 +294,7 @@ def _end_side(seen: Inspection, survey: Survey) -> Survey:
     )
     risen_side = jnp.where(survey.response == _ROSE, survey.side, survey.side - 1)
     edge_side = jnp.where(one_sided & (survey.edge_side < 0), risen_side, survey.edge_side)
-    ray = inspection.next_ray(seen, survey.side // 2, margin_of(seen, survey))
+    ray = vec.shared(inspection.next_ray(seen, survey.side // 2, margin_of(seen, survey)))
     last, has_edge = second_side & (ray < 0), (edge_side >= 0) & (survey.fall == 0)
     return survey._replace(
         stage=first_of((~last, Stage.SCAN), (has_edge, Stage.EDGE), otherwise=Stage.SCANNED),

@@ -1,0 +1,62 @@
+"""Counts that stand for time: operations in the program, and evaluations. `bench/` has the times."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxls
+from tests.problems import START, rosenbrock
+
+T = np.linspace(-4, 4, 64)
+
+
+def valley(x):
+    return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+def peak(p):
+    return p[0] * jnp.exp(-(((T - p[1]) / jnp.exp(p[2])) ** 2) / 2) + p[3]
+
+
+@pytest.mark.parametrize(
+    ("solve", "fun", "options", "most"),
+    [
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1),
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1),
+        (jaxls.minimize, rosenbrock, {}, 1),
+        (jaxls.least_squares, valley, {}, 1),
+    ],
+)
+def test_operations_in_the_program(solve, fun, options, most):
+    text = jax.jit(lambda x: solve(fun, x, **options).x).lower(START).as_text()
+    assert text.count("= stablehlo.") <= most
+
+
+@pytest.mark.parametrize(
+    ("solve", "reduce", "most"),
+    [
+        (jaxls.minimize_batch, lambda r: r @ r, {"nfev": 1, "nhvp": 1}),
+        (jaxls.least_squares_batch, lambda r: r, {"nfev": 1, "njev": 1, "nhvp": 1}),
+    ],
+)
+def test_evaluations_of_a_plain_fit(solve, reduce, most):
+    rng = np.random.default_rng(0)
+    truth = rng.uniform([1, -1, -0.7, 0], [3, 1, 0.4, 1], (30, 4))
+    ys, starts = jax.vmap(peak)(truth) + rng.normal(0, 0.05, (30, 64)), np.eye(4)[[0] * 30]
+    result = solve(lambda p, y: reduce(peak(p) - y), starts, (ys,))
+    assert result.success.all()
+    means = {count: float(np.mean(getattr(result, count))) for count in most}
+    assert all(means[count] <= most[count] for count in most), means
+
+
+def test_a_curve_fit_without_its_errors_does_not_compute_them():
+    fit = lambda y: jaxls.curve_fit(lambda t, *p: peak(p), T, y, [1.0, 0, 0, 0], gtol=1e-6)
+    values, errors = (
+        jax.jit(lambda y, field=field: getattr(fit(y), field))
+        .lower(T)
+        .as_text()
+        .count("exponential")
+        for field in ("x", "stderr")
+    )
+    assert values < errors
