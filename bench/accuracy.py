@@ -2,16 +2,18 @@
 
 import argparse
 import functools
+import warnings
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from matplotlib import pyplot
 
 import jaxls
 from bench import cutest, nist, peers
-from bench.timing import machine, row, table
+from bench.timing import row, saved_as, table
 from bench.workloads import GTOL
 
 MAXITER, MAX_DENSE = 5000, 200
@@ -59,10 +61,37 @@ def _jax_peer(build):
     return solve
 
 
+def _curve_fit(fit, x0):
+    return jaxls.curve_fit(lambda x, *b: fit.model(jnp.stack(b), x), fit.x, fit.y, x0)
+
+
+def _our_curve_fit(fit, x0):
+    result = _curve_fit(fit, x0)
+    return result.x, bool(result.success), int(result.nfev)
+
+
+def _scipy_curve_fit(fit, x0):
+    model, jacobian = (
+        lambda x, *b, f=f: np.asarray(f(np.array(b), x))
+        for f in (jax.jit(fit.model), jax.jit(jax.jacfwd(fit.model)))
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = scipy.optimize.curve_fit(
+                model, fit.x, fit.y, x0, jac=jacobian, full_output=True
+            )
+    except RuntimeError:
+        return x0, False, 0
+    return found[0], True, found[2]["nfev"]
+
+
 def nist_solvers():
     ours = {name: _ours(name) for name in ("lbfgs", "newton", "trust_region")}
     theirs = {f"SciPy {name}": _scipy(name) for name in ("BFGS", "trust-exact", "L-BFGS-B")}
-    return {"default": _ours(None)} | ours | theirs
+    on_sums = {"default": _ours(None)} | ours | theirs
+    return {"curve_fit": _our_curve_fit, "SciPy curve_fit": _scipy_curve_fit} | {
+        name: lambda fit, x0, solve=solve: solve(fit.fun, x0) for name, solve in on_sums.items()
+    }
 
 
 def cutest_solvers():
@@ -97,10 +126,9 @@ def _fit_all(fits, solve):
     rng, runs = np.random.default_rng(0), []
     for fit in fits:
         for start in fit.starts:
-            x, success, evaluations = solve(fit.fun, start)
-            moved = solve(fit.fun, start * rng.uniform(0.95, 1.05, len(start)))[0]
+            x, success, evaluations = solve(fit, start)
+            moved = solve(fit, start * rng.uniform(0.95, 1.05, len(start)))[0]
             runs.append((fit.digits(x), fit.digits(moved), success, evaluations))
-        jax.clear_caches()
     return runs
 
 
@@ -118,6 +146,18 @@ def run_nist(folder, solvers, cache):
         row(name, *counts, int(np.median(evaluations)), missed)
         costs[name] = np.where(digits >= 6, evaluations, np.inf)
     return costs
+
+
+def run_deviations(folder):
+    table("NIST's certified standard deviations", "sets to 4 digits", "missed", "median Jacobians")
+    fits, missed, jacobians = nist.load(folder), [], []
+    for fit in fits:
+        results = [_curve_fit(fit, start) for start in fit.starts]
+        # Sorted, as a symmetry of the model may exchange parameters.
+        errors = np.sort([result.stderr for result in results]) / np.sort(fit.deviations) - 1
+        missed += [fit.name] * int(not np.abs(errors).max() < 1e-4)
+        jacobians += [result.njev for result in results]
+    row(f"{len(fits) - len(missed)} of {len(fits)}", ", ".join(missed), np.median(jacobians))
 
 
 def _solve_all(problems, solve, dense):
@@ -173,6 +213,7 @@ def main():
     parser.add_argument("--held-out", action="store_true", help="use sif2jax's other problems")
     parser.add_argument("--out", type=Path, default=Path("docs/images"))
     parser.add_argument("--cache", type=Path, help="a folder in which to keep and reuse results")
+    parser.add_argument("--page", type=Path, help="write the tables to this file")
     options = parser.parse_args()
 
     def chosen(solvers):
@@ -188,17 +229,17 @@ def main():
         options.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(options.out / f"{name}.png", dpi=90)
 
-    print(machine())
-    if "nist" in options.sets:
-        save(
-            "nist",
-            {"NIST, to 6 digits": run_nist(options.nist, chosen(nist_solvers()), options.cache)},
-        )
-    if "cutest" in options.sets:
-        costs = run_cutest(chosen(cutest_solvers()), options.held_out, options.cache)
-        sparse = {name: cost for name, cost in costs.items() if name not in DENSE}
-        dense = {name: cost for name, cost in costs.items() if name in DENSE}
-        save("cutest", {"CUTEst, all problems": sparse, "CUTEst, n ≤ 200": dense})
+    with saved_as(options.page, "Accuracy"):
+        if "nist" in options.sets:
+            costs = run_nist(options.nist, chosen(nist_solvers()), options.cache)
+            save("nist", {"NIST, to 6 digits": costs})
+            if "curve_fit" in costs:
+                run_deviations(options.nist)
+        if "cutest" in options.sets:
+            costs = run_cutest(chosen(cutest_solvers()), options.held_out, options.cache)
+            sparse = {name: cost for name, cost in costs.items() if name not in DENSE}
+            dense = {name: cost for name, cost in costs.items() if name in DENSE}
+            save("cutest", {"CUTEst, all problems": sparse, "CUTEst, n ≤ 200": dense})
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def compare_methods() -> None:
     print(f"{'method':<20}{'status':<8}{'steps':>6}{'evaluations':>13}{'error in x':>12}")
     for method in METHODS:
         result = jaxls.minimize(rosenbrock, [-1.2, 1.0], method=method, gtol=GTOL)
-        status, error = jaxls.Status(result.status).name, np.abs(result.x - 1).max()
+        status, error = jaxls.Status(int(result.status)).name, np.abs(result.x - 1).max()
         print(f"{method:<20}{status:<8}{result.nit:>6}{result.nfev:>13}{error:>12.0e}", flush=True)
 
 

@@ -109,13 +109,8 @@ def _checked(name: str, value: Any, least: int, default: Any) -> Any:
         require(
             lambda v: v.ndim == 0 and v >= least, f"one number, {least} or more", **{name: value}
         )
-    return (
-        value
-        if isinstance(value, jax.Array)
-        else min(value, solve.NO_LIMIT)
-        if name.startswith("max")
-        else value
-    )
+    is_budget = name.startswith("max") and not isinstance(value, jax.Array)
+    return min(value, solve.NO_LIMIT) if is_budget else value
 
 
 def _rule(rtol: Any, **tolerances: Any) -> Rule:

@@ -168,7 +168,9 @@ def test_a_batch_that_does_not_divide_among_the_devices():
     assert_as_alone(jax.device_get(jaxls.minimize_batch(fun, STARTS, sharding=rows(), **SHARED)))
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "kind", [AxisType.Auto, pytest.param(AxisType.Explicit, marks=pytest.mark.exhaustive)]
+)
 def test_one_sharded_problem_keeps_its_history_sharded(kind):
     n = 120_000
     x0, weights = jax.device_put((np.zeros(n), np.linspace(1, 9, n)), rows(kind))

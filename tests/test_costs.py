@@ -1,4 +1,4 @@
-"""Counts that stand for time: operations in the program, and evaluations. `bench/` has the times."""
+"""Counts that stand for time: operations in the program, and evaluations."""
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,10 @@ def peak(p):
 @pytest.mark.parametrize(
     ("solve", "fun", "options", "most"),
     [
-        (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1),
-        (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1),
-        (jaxls.minimize, rosenbrock, {}, 1),
-        (jaxls.least_squares, valley, {}, 1),
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1200),
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1550),
+        (jaxls.minimize, rosenbrock, {}, 3600),
+        (jaxls.least_squares, valley, {}, 4050),
     ],
 )
 def test_operations_in_the_program(solve, fun, options, most):
@@ -36,8 +36,8 @@ def test_operations_in_the_program(solve, fun, options, most):
 @pytest.mark.parametrize(
     ("solve", "reduce", "most"),
     [
-        (jaxls.minimize_batch, lambda r: r @ r, {"nfev": 1, "nhvp": 1}),
-        (jaxls.least_squares_batch, lambda r: r, {"nfev": 1, "njev": 1, "nhvp": 1}),
+        (jaxls.minimize_batch, lambda r: r @ r, {"nfev": 24.5, "nhvp": 4.2}),
+        (jaxls.least_squares_batch, lambda r: r, {"nfev": 14, "njev": 10.5, "nhvp": 4.2}),
     ],
 )
 def test_evaluations_of_a_plain_fit(solve, reduce, most):

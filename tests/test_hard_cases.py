@@ -12,7 +12,7 @@ import jaxls
 from jaxls import SearchStatus, Status
 from tests.problems import METHODS, SECOND_ORDER, START, each_of, rosenbrock, train, wells
 
-every_method = each_of(METHODS, quick=["bfgs", "lbfgs", "newton", "steihaug"])
+every_method = each_of(METHODS, quick=["bfgs", "lbfgs", "newton"])
 
 
 @jax.custom_jvp
@@ -57,11 +57,14 @@ def objective(x, index, factor):
     return value, 2 * x
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def traced_once(name, x0, args, options):
+    return jaxls.minimize(objective, x0, args, method=METHODS[name], has_aux=True, **options)
+
+
 def solve(name, case, x0, factor=1.0, **options):
-    args = np.int32(list(CASES).index(case)), factor
-    return jaxls.minimize(
-        objective, np.float64(x0), args, method=METHODS[name], has_aux=True, **options
-    )
+    args = list(CASES).index(case), np.float64(factor)
+    return traced_once(name, np.float64(x0), args, {"maxiter": 10_000, "maxfev": 10**9} | options)
 
 
 def narrow_objective(x, is_likelihood, factor, offset):

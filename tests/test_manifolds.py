@@ -161,7 +161,9 @@ def test_known_answers_as_one_product(name):
         assert_allclose(view(result.x[key]), answer, atol=1e-6, err_msg=key)
 
 
-@pytest.mark.parametrize("problem", ["brockett", "covariance"])
+@pytest.mark.parametrize(
+    "problem", ["brockett", pytest.param("covariance", marks=pytest.mark.exhaustive)]
+)
 def test_default_settings_and_check_optimality(problem):
     manifold, start, cost, view, answer = KNOWN[problem]
     result = jaxls.minimize(cost, start, manifold=manifold)

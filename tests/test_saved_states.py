@@ -63,7 +63,7 @@ def test_saved_states_load_whole_and_resume(name):
     assert_allclose(saved["minimize"].here.x[0], loop["x"], rtol=1e-6)
 
 
-@each_of(SOLVERS, quick=["bfgs", "nonmonotone", "sphere", "exact"])
+@each_of(SOLVERS, quick=["bfgs", "exact"])
 def test_a_saved_solve_goes_on_with_the_same_steps(name):
     saved = load(name, jax.eval_shape(lambda: contents(name)))
     resume = lambda **given: jaxls.minimize(rosenbrock, X0, method=SOLVERS[name], **given)

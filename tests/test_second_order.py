@@ -40,7 +40,7 @@ def test_true_minimum_from_an_indefinite_start(name):
     loop = jax.jit(lambda x0, k: train(SOLVERS[name], lambda x: nonconvex(x, k), x0, 150)[0])
     for k, x0 in enumerate(STARTS):
         assert np.linalg.eigvalsh(hessian(x0, k))[0] < 0
-        result = jaxls.minimize(nonconvex, x0, (k,), method=SOLVERS[name], gtol=1e-9)
+        result = jaxls.minimize(nonconvex, x0, (np.int32(k),), method=SOLVERS[name], gtol=1e-9)
         assert result.success
         assert result.fun < 1e-15
         assert nonconvex(loop(x0, k), k) < 1e-15

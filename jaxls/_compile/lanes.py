@@ -19,7 +19,7 @@ _IDLE = 1 / 2
 
 
 class Lanes(NamedTuple):
-    index: Array  # of each lane's problem; past the end, the lane is empty
+    problem: Array  # the number of each lane's; past the end, the lane is empty
     is_new: Array
     states: State
     limits: Limits
@@ -45,9 +45,9 @@ def in_lanes(
         return vec.select(wanted, vec.cast_like(tick(call, state), state), state)
 
     def one_round(now: Lanes) -> Lanes:
-        opened = each(solve.open_state, now.index)()
+        opened = each(solve.open_state, now.problem)()
         states, limits = jax.vmap(vec.select)(now.is_new, opened, (now.states, now.limits))
-        filled, ticks = now.index < size, each(advance, now.index)
+        filled, ticks = now.problem < size, each(advance, now.problem)
         least = jnp.where(now.issued < size, int(lanes * (1 - _IDLE)), 0)
         states = lax.while_loop(
             lambda states: jnp.sum(vec.count(can_descend(states, limits) & filled)) > least,
@@ -56,12 +56,15 @@ def in_lanes(
         )
         # An empty lane may hold a claim, but gets no evaluations for it.
         limits = limits._replace(nfev=jnp.where(filled, limits.nfev, -1))
-        states = each(solve.verify, now.index)(states, limits)
-        done = filled & ~each(solve.is_open, now.index)(states, limits)
-        rows, rank = jnp.where(done, now.index, size), jnp.cumsum(vec.count(done), dtype=jnp.int32)
-        reports = each(solve.report, now.index)(states, limits)
+        states = each(solve.verify, now.problem)(states, limits)
+        done = filled & ~each(solve.is_open, now.problem)(states, limits)
+        rows, rank = (
+            jnp.where(done, now.problem, size),
+            jnp.cumsum(vec.count(done), dtype=jnp.int32),
+        )
+        reports = each(solve.report, now.problem)(states, limits)
         return Lanes(
-            index=jnp.where(done, now.issued + rank - 1, now.index),
+            problem=jnp.where(done, now.issued + rank - 1, now.problem),
             is_new=done,
             states=states,
             limits=limits,
@@ -75,11 +78,11 @@ def in_lanes(
     states, limits = each(solve.open_state, index)()
     reports = jax.eval_shape(each(solve.report, index), states, limits)
     start = Lanes(
-        index=index,
+        problem=index,
         is_new=jnp.zeros(lanes, bool),
         states=states,
         limits=limits,
         results=jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), reports),
         issued=jnp.int32(lanes),
     )
-    return lax.while_loop(lambda now: jnp.any(now.index < size), one_round, start).results
+    return lax.while_loop(lambda now: jnp.any(now.problem < size), one_round, start).results

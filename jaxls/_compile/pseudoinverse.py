@@ -57,7 +57,7 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     step = newton + jitter + eps ** (1 / 3) * linalg.magnitude(flat) * along
     step += newton_for(gradient_after(vec.unravel(step, x)))
     turned = matmul(axes.T, matmul(matrix_after(step), axes))
-    strong = jnp.where(values > eps**0.25, ratio(1, values), 0)
+    strong = jnp.where(resolved & (values > eps**0.25), ratio(1, values), 0)
     later = linalg.diagonal(turned) - jnp.where(strong > 0, 0, matmul(turned**2, strong))
     regular = (values > noise) & (jnp.abs(later - values) <= _SURVIVES * values)
     vanishing = jnp.maximum(_VANISHES * jnp.abs(values), stray)

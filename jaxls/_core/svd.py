@@ -44,7 +44,7 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
         # A sweep squares the cosines between columns. Those of rounding error never settle.
         return rows, again | ((b * b > eps * a * c) & (jnp.minimum(a, c) > eps**2))
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         start = carry[1], jnp.asarray(False)
         return carry[0] + 1, *lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, start)
 

@@ -240,6 +240,13 @@ def shared(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
+def with_shared_scalars(tree: Tree) -> Tree:
+    """As `shared`, but vectors are still computed where they are used, and so take no memory."""
+    leaves, structure = jax.tree.flatten(tree)
+    scalars = iter(shared([leaf for leaf in leaves if leaf.ndim == 0]))
+    return structure.unflatten(next(scalars) if leaf.ndim == 0 else leaf for leaf in leaves)
+
+
 def apart(earlier: Array, compute: Callable[[], Tree], like: Vector) -> Tree:
     """`compute()`, begun only when the count `earlier` is known, if vectors `like` are large.
 

@@ -88,10 +88,8 @@ def _covariance(problem: Problem, x: Vector) -> Covariance:
     fixed, found = jax.tree.map(
         lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, (problem, x)
     )
-    status, point = (
-        jnp.asarray(examine(fixed, found).status),
-        fixed.evaluate(fixed.space.clip(found)),
-    )
+    status = jnp.asarray(examine(fixed, found).status)
+    point = fixed.evaluate(fixed.space.clip(found))
     face = fixed.space.face(point)
     free, fixed = face.free_entries(x), dataclasses.replace(fixed, space=face)
     axes = conjugate_axes(hessian_products(fixed, point, found), found, ~free)

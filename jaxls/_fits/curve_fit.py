@@ -41,21 +41,18 @@ class WithErrors:
 
     def __call__(self, call: Call, result: Result) -> Fit:
         fit, x, space = as_fit(call, result), result.x, call.problem.space
-        point = space.point(x, result.fun, vec.conj(result.jac), None)
+        face = space.face(space.point(x, result.fun, vec.conj(result.jac), None))
         jacobian = call.problem.objective.jacobian(x, 0.0)  # type: ignore[call-arg]
-        spread = spread_of(jacobian, space.face(point), x)
+        spread = spread_of(jacobian, face, x)
         dtype, chi2 = spread.matrix.dtype, 2 * fit.cost
         dof = self.measurements.points() * (1 + jnp.iscomplexobj(fit.residuals)) - spread.rank
         # Data are known no better than they are rounded, however exactly they fit.
         y = self.measurements.whiten(jnp.asarray(self.measurements.y))
         rounding = lax.stop_gradient(vec.dot((y,), (y,))) * (vec.epsilon((y,)) / 4) ** 2
-        variance = jnp.maximum(chi2.astype(dtype), rounding.astype(dtype)) / jnp.maximum(
-            dof, 1
-        ).astype(dtype)
-        no_scatter = (dof <= 0) & jnp.logical_not(self.absolute_sigma)
-        unknown = (
-            spread.undetermined | (no_scatter & space.face(point).free_entries(x)) | ~fit.success
-        )
+        scatter = jnp.maximum(chi2.astype(dtype), rounding.astype(dtype))
+        variance = scatter / jnp.maximum(dof, 1).astype(dtype)
+        no_scatter = (dof <= 0) & jnp.logical_not(self.absolute_sigma) & face.free_entries(x)
+        unknown = spread.undetermined | no_scatter | ~fit.success
         matrix = spread.matrix * jnp.where(self.absolute_sigma, 1, variance)
         covariance, stderr = with_infinities(matrix, unknown, x)
         return fit._replace(
@@ -73,9 +70,8 @@ def parameter_names(model: Callable[..., Any]) -> list[str]:
         parameters = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        1:
-    ]
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[1:]
 
 
 def _require_fits(model: Callable[..., Any], p: Any) -> None:

@@ -136,6 +136,5 @@ def _table(fit: Fit) -> list[str]:
             note = next((f"  ({note})" for note, holds in notes.items() if holds), "")
             rows.append((name, _with_error(values[index].item(), float(errors[index])) + note))
     width = max(len(name) for name, _ in rows)
-    return [f"{name:<{width}} = {text}" for name, text in rows[:_MAX_ROWS]] + ["..."] * (
-        len(rows) > _MAX_ROWS
-    )
+    lines = [f"{name:<{width}} = {text}" for name, text in rows[:_MAX_ROWS]]
+    return lines + ["..."] * (len(rows) > _MAX_ROWS)

@@ -228,16 +228,14 @@ def build_residuals(
         shapes = function.program.out_shapes[0]
         columns = lambda x, args: outputs.as_columns(call(how.jac, args, x), shapes, x)
         loss = trace_loss(how.loss, flat_shape(shapes))
+        f_scale = how.f_scale
+        if not isinstance(f_scale, jax.Array):
+            f_scale = np.array(f_scale, flat_shape(shapes).dtype)
         return Residuals(
             function=function,
             own_columns=how.jac and trace(columns, x, args, keep_rules=True),
             loss=loss,
-            f_scale=loss
-            and (
-                how.f_scale
-                if isinstance(how.f_scale, jax.Array)
-                else np.array(how.f_scale, flat_shape(shapes).dtype)
-            ),
+            f_scale=loss and f_scale,
             autodiff=how.autodiff,
             args=args,
         )

@@ -128,10 +128,11 @@ class DefaultRule:
             lambda: surveys.run(problem, seen, state.survey, situation.budget, state.best_distance),
             point.x,
         )
-        conclusion = vec.shared(vec.apart(evaluations, lambda: conclude(seen, survey), point.x))
+        conclusion = vec.apart(evaluations, lambda: conclude(seen, survey), point.x)
+        conclusion = vec.with_shared_scalars(conclusion)
         done = surveys.is_done(survey)
         concluded, status, has_step = self._decide(state, situation, seen, survey, conclusion)
-        concluded, status, has_step = vec.shared((concluded, status, has_step))
+        concluded, status, has_step = vec.with_shared_scalars((concluded, status, has_step))
         return select(done, concluded, state._replace(survey=survey)), Finding(
             done=done,
             status=status,
@@ -155,10 +156,8 @@ class DefaultRule:
             conclusion.verdict == verdict.value
             for verdict in (Verdict.MINIMUM, Verdict.LOWER, Verdict.PLATEAU)
         )
-        advance, stuck = (
-            survey.stage == Stage.ADVANCE.value,
-            situation.claim != Status.CONVERGED.value,
-        )
+        advance = survey.stage == Stage.ADVANCE.value
+        stuck = situation.claim != Status.CONVERGED.value
         scans = state.scans + vec.count(~(advance & conclusion.by_model))
         spent, asked = scans >= MAX_SCANS, self.tolerances[2]
         accurate = (asked < 0) | (conclusion.error <= asked)

@@ -48,7 +48,6 @@ def _can_verify(call: Call, state: State, limits: Limits) -> Array:
 
 def verify(call: Call, state: State, limits: Limits) -> State:
     """Let the rule examine its claim, if there is one."""
-
     if not call.rule.verifies(call.stepper):
         return state
     wanted = _can_verify(call, state, limits)
@@ -143,11 +142,9 @@ def _runaway(call: Call, state: State, status: Array, x: Vector) -> Vector:
     least = jnp.where(status == Status.UNBOUNDED.value, vec.max_abs(x) / 16, jnp.inf)
     leaders = vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x)
     on_plateau = call.rule.runaway(state.rule)
-    return (
-        leaders
-        if on_plateau is None
-        else select(status == Status.PLATEAU.value, on_plateau, leaders)
-    )
+    if on_plateau is None:
+        return leaders
+    return select(status == Status.PLATEAU.value, on_plateau, leaders)
 
 
 def report(call: Call, state: State, limits: Limits) -> Result:

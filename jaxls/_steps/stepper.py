@@ -109,10 +109,8 @@ def try_step(
         # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
         # that lowers f past such a corner is not too long.
         past_corner = bend.clipped & (trial.change <= 0) & (trial.slope > 0)
-        trial, slope = (
-            trial._replace(slope=jnp.where(past_corner, 0, trial.slope)),
-            slope * bend.share,
-        )
+        trial = trial._replace(slope=jnp.where(past_corner, 0, trial.slope))
+        slope = slope * bend.share
     measured = Measured(point=seen.point, trial=trial, line=trials.line._replace(slope=slope))
     return *stepper.judge(point, memory, trials, measured, rounding), work
 

@@ -15,10 +15,8 @@ _FARTHEST = 1 / 256  # relative. In 16 bits, a few units of rounding are a long 
 def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array) -> Vector:
     """A step that changes the last digits of each variable, or of its floor if that is larger."""
     units = (2**NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
-    share, z = (
-        jnp.minimum(eps * units, max(eps, _FARTHEST)),
-        space.tangent(x, vec.noise_like(x, number)),
-    )
+    share = jnp.minimum(eps * units, max(eps, _FARTHEST))
+    z = space.tangent(x, vec.noise_like(x, number))
     sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
     return vec.times(
         vec.each(lambda size, z: share * vec.ratio(size, z), sizes, space.magnitudes(x, z)), z

@@ -261,7 +261,8 @@ def note_scan(seen: Inspection, survey: Survey, probe: Probe, found: Seen, block
     survey = survey._replace(
         probes=jnp.int32(0),
         noise=jnp.maximum(survey.noise, jnp.where(swamped & nearby & finite, noise, 0)),
-        response=jnp.maximum(survey.response, response),
+        # A slight rise on the way into noise may be noise too.
+        response=jnp.where(swamped, _NOT_FELT, jnp.maximum(survey.response, response)),
         error=jnp.maximum(survey.error, jnp.where(rose & real, secant, 0)),
         fall=jnp.where(lowest, change, survey.fall),
         fall_side=jnp.where(lowest, survey.side, survey.fall_side),
@@ -345,10 +346,8 @@ def _is_blocked(seen: Inspection, probe: Probe, found: Seen) -> Array | bool:
 def note(
     seen: Inspection, survey: Survey, probe: Probe, found: Seen, best_distance: Array
 ) -> Survey:
-    step, grad_change = (
-        vec.sub(found.point.x, seen.point.x),
-        vec.sub(found.point.grad, seen.point.grad),
-    )
+    step = vec.sub(found.point.x, seen.point.x)
+    grad_change = vec.sub(found.point.grad, seen.point.grad)
     miss = seen.share_of_size(seen.curvature.miss(step, grad_change))
     stages = (
         lambda: note_noise(survey, probe, found, miss),
