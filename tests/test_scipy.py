@@ -148,3 +148,15 @@ def test_curve_fit_raises_where_scipy_does(error, changes):
 def test_it_imports_nothing_that_it_needs_from_scipy():
     code = "import sys, jax, optax; sys.modules['scipy.optimize'] = None; import jaxls.scipy"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_function_that_logs_its_points_sees_only_numbers():
+    points = []
+
+    def fun(x):
+        points.append(x.copy())
+        return (x[0] - 1) ** 2 + x[1] ** 2
+
+    result = jaxls.scipy.minimize(fun, START)
+    assert np.array(points).shape == (result.nfev, 2)
+    assert_allclose(result.x, [1, 0], atol=1e-8)

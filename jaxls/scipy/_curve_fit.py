@@ -15,7 +15,7 @@ from jaxls._fits.curve_fit import parameter_names
 from jaxls._fits.errors import spread_of, with_infinities
 from jaxls.scipy import _differences
 from jaxls.scipy._least_squares import read_bounds, solve
-from jaxls.scipy._python import dense
+from jaxls.scipy._python import dense, keeps_records
 from jaxls.scipy._results import OptimizeWarning
 from jaxls.status import Status
 
@@ -30,9 +30,7 @@ def _data(
     xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
 ) -> tuple[Any, ...]:
     if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(
-            "nan_policy must be one of: None, 'raise', 'omit'. `propagate` is not supported."
-        )
+        raise ValueError(f"Got nan_policy={nan_policy!r}. Choose None, 'raise' or 'omit'.")
     check = nan_policy is None if check_finite is None else check_finite
     read = np.asarray_chkfinite if check else np.asarray
     y, sigma = read(ydata, float), None if sigma is None else np.asarray(sigma, float)
@@ -158,7 +156,13 @@ def curve_fit(
 
     start, given = _inside(*box) if p0 is None else np.ravel(p0), jacobian if callable(jac) else jac
     result, status, by_differences = solve(
-        residuals, start, given, box, method, **_as_least_squares(kwargs)
+        residuals,
+        start,
+        given,
+        box,
+        method,
+        watched=keeps_records(f) or keeps_records(jac),
+        **_as_least_squares(kwargs),
     )
     if not result.success and status in (
         Status.MAXFEV,

@@ -38,8 +38,9 @@ class Differences:
             return float(np.broadcast_to(self.absolute_step, x.shape)[i])
         if not np.isfinite(curvature):
             return _EPS ** (1 / 3) * max(size, self.typical[i])
-        length = np.sqrt(level / curvature) if curvature else np.inf
-        step = np.cbrt(_EPS * length**2 * (length + size))
+        with np.errstate(over="ignore"):
+            length = np.sqrt(level / curvature) if curvature else np.inf
+            step = np.cbrt(_EPS * length**2 * (length + size))
         least = _SHORTEST * min(max(size, self.typical[i]), 1) + _LAST_DIGITS * size
         return float(np.clip(step, least, _LONGEST * max(size, 1)))
 

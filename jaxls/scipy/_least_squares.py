@@ -18,7 +18,7 @@ from jaxls.result import Result
 from jaxls.scipy._differences import Differences
 from jaxls.scipy._methods import refuse_workers
 from jaxls.scipy._minimize import SCHEMES, is_success, message_of
-from jaxls.scipy._python import Counted, Python, Steps, can_trace, dense, shaped
+from jaxls.scipy._python import Counted, Python, Steps, can_trace, dense, keeps_records, shaped
 from jaxls.scipy._results import Operator, OptimizeResult
 from jaxls.status import Status
 
@@ -116,6 +116,7 @@ def solve(
     verbose: int = 0,
     callback: Any = None,
     workers: Any = None,
+    watched: bool = False,
 ) -> Solved:
     x0 = np.atleast_1d(x0)
     refusals = {
@@ -190,7 +191,7 @@ def solve(
 
     with jax.enable_x64(True):
         derivative = jac or (lambda x: jax.grad(lambda x: jnp.sum(traced(x)))(x))
-        in_python = not (
+        in_python = watched or not (
             can_trace(_one_dimensional(fun), x0) and can_trace(lambda x: (x, derivative(x)), x0)
         )
         fit, matrix, steps = attempt(in_python)
@@ -319,4 +320,5 @@ def least_squares(
         verbose=verbose,
         callback=callback,
         workers=workers,
+        watched=keeps_records(fun) or keeps_records(jac),
     ).result

@@ -17,7 +17,16 @@ from jaxls._problem.problem import Problem
 from jaxls.result import Result
 from jaxls.scipy import _methods
 from jaxls.scipy._differences import Differences
-from jaxls.scipy._python import SLOWER, Counted, Python, Steps, can_trace, dense, shaped
+from jaxls.scipy._python import (
+    SLOWER,
+    Counted,
+    Python,
+    Steps,
+    can_trace,
+    dense,
+    keeps_records,
+    shaped,
+)
 from jaxls.scipy._results import Operator, OptimizeResult
 from jaxls.status import Status
 
@@ -250,8 +259,8 @@ def minimize(
         ), steps
 
     with jax.enable_x64(True):
-        own = None
-        if traced := _traced(given, x0):
+        own, watched = None, any(map(keeps_records, functions.values()))
+        if traced := None if watched else _traced(given, x0):
             result, steps = attempt(lambda _: traced)
         # Autodiff gives NaN at points such as the tip of a norm, which differences step over.
         if not traced or (int(result.status) == Status.NONFINITE_START and given["jac"] is None):
@@ -269,6 +278,8 @@ def minimize(
             nfev=own.fun.calls if own else int(result.nfev),
             njev=own.gradient.calls if own else int(result.nfev),
         )
+        if own and given["jac"] is None:
+            found.jac[box[0] == box[1]] = np.nan  # there was no room for a difference
         if name in _SECOND_ORDER:
             found.nhev = own.hess.calls if own and own.hess else int(result.nhev + result.nhvp)
         if name in _SECOND_ORDER[1:] and given["hess"]:

@@ -6,6 +6,7 @@ work as they do with SciPy, and an exception reaches the caller as it was raised
 
 import concurrent.futures
 import contextlib
+import dis
 import inspect
 import queue
 from collections.abc import Callable
@@ -33,6 +34,25 @@ def can_trace(function: Callable[..., Any], *inputs: np.ndarray) -> bool:
         return False
     # A function that catches JAX's error and returns a constant has not been traced either.
     return any(partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[2])
+
+
+def keeps_records(function: Any) -> bool:
+    """Whether a function that does not use JAX prints or stores something, as a log of x does.
+
+    It must see every point, and even a failed attempt to trace it would leave a tracer in its log.
+    """
+    function = getattr(function, "func", function)
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return inspect.isfunction(method := type(function).__call__) and keeps_records(method)
+    used = (getattr(function.__globals__.get(name), "__name__", "") for name in code.co_names)
+    if any(str(name).split(".")[0] == "jax" for name in used):
+        return False
+    return bool({"append", "print"} & set(code.co_names)) or any(
+        step.opname in ("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR")
+        or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
+        for step in dis.get_instructions(code)
+    )
 
 
 def _answer(number: Any, _: Any, *words: Any) -> np.ndarray:
