@@ -22,8 +22,8 @@ def peak(p):
 @pytest.mark.parametrize(
     ("solve", "fun", "options", "most"),
     [
-        (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1200),
-        (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1550),
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1300),
+        (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1650),
         (jaxls.minimize, rosenbrock, {}, 3600),
         (jaxls.least_squares, valley, {}, 4050),
     ],

@@ -268,3 +268,10 @@ def test_negative_curvature_along_a_step(build):
     result = jaxls.minimize(lambda x: x**4 / 4 - x**2 / 2, 0.1, method=method, gtol=1e-9)
     assert result.success
     assert_allclose(abs(result.x), 1)
+
+
+def test_a_tolerance_among_the_gradients_rounding_errors_is_met():
+    rows, columns = np.arange(1.0, 40), np.arange(2.0, 20)
+    fun = lambda x: jnp.sum((rows * jnp.sum(columns * x) - 1) ** 2)
+    starts = 1 + 1e-9 * np.arange(20)[:, None] * np.ones(len(columns))
+    assert jaxls.minimize_batch(fun, starts, gtol=3e-10).success.mean() >= 0.9

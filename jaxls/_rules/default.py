@@ -188,8 +188,8 @@ class DefaultRule:
         )
         return concluded, status, finish | (lower & ~spent)
 
-    def is_near(self, grad_norm: Array) -> Array:
-        return jnp.asarray(False)
+    def is_near(self, grad_norm: Array) -> bool:
+        return False
 
     def is_success(self, status: Array) -> Array:
         return status == Status.CONVERGED.value

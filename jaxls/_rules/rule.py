@@ -82,7 +82,7 @@ class Rule(Protocol):
 
     def verify(self, state: Any, situation: Situation, /) -> tuple[Any, Finding]: ...
 
-    def is_near(self, grad_norm: Array, /) -> Array:
+    def is_near(self, grad_norm: Array, /) -> Array | bool:
         """Whether a tolerance is so close that wandering among rounding errors may meet it."""
 
     def is_success(self, status: Array, /) -> Array: ...

@@ -11,7 +11,7 @@ from jaxls._solve.call import Call
 from jaxls._solve.monitoring import History, Iterate
 from jaxls._solve.progress import Progress
 from jaxls._solve.state import Limits, State
-from jaxls._steps.recovery import should_retry
+from jaxls._steps.recovery import perturbed, should_retry
 from jaxls._steps.rounding import Rounding, rounding_at
 from jaxls._steps.stepper import Origin, last_step, move_of, natural_length, try_step
 from jaxls.status import Status
@@ -60,7 +60,13 @@ def _finish_step(call: Call, before: State) -> State:
     origin = Origin(point=point, info=info, x_max=x_max, last=last_step(finished), iteration=nit)
     begun = stepper.begin(origin, memory, finished, retry)
 
-    stalled = progress.is_stalled(so_far, call.rule.is_near(so_far.best_grad_norm), nit)
+    near = call.rule.is_near(so_far.best_grad_norm)
+    stalled = progress.is_stalled(so_far, near, nit)
+    if near is not False and stepper.recovers:
+        # Rounding alone has ended the search, just short of the tolerance.
+        unlucky = near & retry & (so_far.failure == Status.PRECISION_EXHAUSTED.value)
+        perturb = lambda trials: perturbed(origin, trials, _rounding(call, before))
+        begun = begun._replace(trials=vec.when(unlucky, perturb, begun.trials))
     step = Step(
         finished=finished,
         vector=move.step,
@@ -111,6 +117,10 @@ def _progress(call: Call, before: State, grad_norm: Array, x_max: Array) -> Prog
     stepped = progress.after_step(
         so_far, finished, before.point.value, grad_norm, x_scale, rounding.eps
     )
+    # A step that the rule asked for is progress, but a perturbation is not.
+    helped = finished.requested & jnp.logical_not(call.rule.is_near(so_far.best_grad_norm))
+    idle = jnp.where(helped, 0, stepped.steps_without_progress)
+    stepped = stepped._replace(steps_without_progress=idle)
     failed = progress.after_failure(so_far, finished, rounding, x_scale)
     # The rule has already said what it means if its own step fails.
     failed = select(finished.requested, so_far, failed)

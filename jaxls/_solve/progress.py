@@ -63,7 +63,7 @@ def after_step(
     return progress._replace(
         best_value=jnp.minimum(progress.best_value, value),
         best_grad_norm=jnp.minimum(progress.best_grad_norm, grad_norm),
-        steps_without_progress=jnp.where((record & ~futile) | finished.requested, 0, count),
+        steps_without_progress=jnp.where(record & ~futile, 0, count),
         failure=jnp.int32(Status.PRECISION_EXHAUSTED),
     )
 
@@ -86,7 +86,7 @@ def after_failure(
     return progress._replace(noise=noise, failure=failure)
 
 
-def is_stalled(progress: Progress, near_tolerance: Array, nit: Array) -> Array:
+def is_stalled(progress: Progress, near_tolerance: Array | bool, nit: Array) -> Array:
     patience = jnp.where(near_tolerance, _PATIENCE_NEAR_TOLERANCE, _PATIENCE)
     return progress.steps_without_progress > patience + nit // 4
 

@@ -1,4 +1,4 @@
-"""What `minimize` and the optax step both do when a step fails or a saddle may be near."""
+"""What `minimize` and the optax step do when a step fails or a saddle may be near."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,11 @@ from jaxls._core import vectors as vec
 from jaxls._core.protocols import LocalInfo, Work
 from jaxls._core.space import Point
 from jaxls._core.vectors import Vector
-from jaxls._steps.stepper import Begun, Stepper
-from jaxls._steps.trials import Trials
+from jaxls._steps.rounding import Rounding
+from jaxls._steps.stepper import Begun, Origin, Stepper
+from jaxls._steps.trials import Trials, request
+
+_PERTURBATION = 256  # units of rounding: the steps back from there end at another neighbour
 
 
 class Way(NamedTuple):
@@ -25,6 +28,19 @@ class Way(NamedTuple):
 def should_retry(stepper: Stepper, finished: Trials, retrying: Array) -> Array:
     """A search that found nothing gets one more try, straight downhill and with no memory."""
     return ~finished.outcome.found & ~finished.requested & ~retrying & stepper.recovers
+
+
+def perturbed(origin: Origin, trials: Trials, rounding: Rounding) -> Trials:
+    """A step that changes the last digits of x, so that the gradient has other rounding errors."""
+    point, x = origin.point, origin.point.x
+    step = vec.scale(
+        _PERTURBATION * rounding.eps, vec.times(vec.noise_like(x, origin.iteration), x)
+    )
+    value = point.value.astype(origin.x_max.dtype)
+    ceiling = jnp.minimum(
+        value + rounding.largest_change, rounding.highest_value.astype(value.dtype)
+    )
+    return request(trials, point, origin.info.space.tangent(x, step), ceiling)
 
 
 def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) -> Array:
