@@ -239,10 +239,11 @@ def optax_loop(name):
 @every_method
 class TestOptaxLoop:
     def test_it_takes_the_steps_of_minimize(self, name):
-        params, states = optax_loop(name)([1, 0])
+        # In float64, since six interpolating searches can magnify a last digit a billion times.
+        params, states = train(METHODS[name], rosenbrock, START, 6)[2]
         for steps in range(1, 7):
-            result = solve_in_float32(name, START, maxiter=steps)
-            assert_allclose(params[steps - 1], result.x, atol=1e-4)
+            result = solve(name, "rosenbrock", START, maxiter=steps)
+            assert_allclose(params[steps - 1], result.x, atol=1e-6)
             assert states.trials[:steps].sum() + 1 == result.nfev
         assert np.all(states.status[:6] == SearchStatus.ACCEPTED)
 

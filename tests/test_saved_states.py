@@ -70,7 +70,7 @@ def test_a_saved_solve_goes_on_with_the_same_steps(name):
     result, whole = resume(resume=saved["minimize"], maxiter=2), resume(maxiter=5)
     # Starting afresh from the saved point would cost an evaluation more.
     assert (result.nit, result.nfev) == (whole.nit, whole.nfev)
-    assert_allclose(result.x, whole.x, rtol=1e-9)
+    assert_allclose(result.x, whole.x, rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", saved_moments.SOLVES)

@@ -45,7 +45,7 @@ class RegionStepper:
             trials=begin_search(self.search, trials, line, radius),
             descends=info.grad_norm > 0,
             work=work,
-            estimate=zero + (minimizer is not None),
+            estimate=zero + float(minimizer is not None),
             estimate_is_error=jnp.asarray(minimizer is not None),
         )
 
