@@ -60,7 +60,8 @@ def _subspace(n, p):
         return -jnp.sum(x * image), -2 * image
 
     def ours(fun, method, **given):
-        return jaxls.minimize(fun, x0, args, method=method, manifold=space, gtol=GTOL, **given).x
+        options = {"method": method, "manifold": space, "gtol": GTOL} | given
+        return functools.partial(jax.jit(lambda *a: jaxls.minimize(fun, *a, **options).x), x0, args)
 
     def theirs(rival):
         return rival.run(problem, initial_point=np.array(x0)).point
@@ -73,7 +74,7 @@ def _subspace(n, p):
     ):
         _report(
             f"subspace {n} × {p}, {label}",
-            {method: functools.partial(ours, fun, method, **given) for method in OURS},
+            {method: ours(fun, method, **given) for method in OURS},
             {name: functools.partial(theirs, rival) for name, rival in rivals.items()},
             lambda x: np.linalg.norm(space.tangent(x, 2 * a @ x)),
         )
