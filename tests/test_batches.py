@@ -168,9 +168,8 @@ def test_a_batch_that_does_not_divide_among_the_devices():
     assert_as_alone(jax.device_get(jaxls.minimize_batch(fun, STARTS, sharding=rows(), **SHARED)))
 
 
-@pytest.mark.parametrize(
-    "kind", [AxisType.Auto, pytest.param(AxisType.Explicit, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.exhaustive
 def test_one_sharded_problem_keeps_its_history_sharded(kind):
     n = 120_000
     x0, weights = jax.device_put((np.zeros(n), np.linspace(1, 9, n)), rows(kind))
@@ -191,6 +190,7 @@ def test_one_sharded_problem_keeps_its_history_sharded(kind):
     assert max(shards) == 24 * n / 4
 
 
+@pytest.mark.exhaustive
 def test_one_batch_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("localhost", 0))

@@ -56,7 +56,7 @@ def any_case(x, index):
     return jax.lax.switch(index, [fun for fun, _ in CASES.values()], *x)
 
 
-@each_of(METHODS, quick=["bfgs", "exact"])
+@each_of(METHODS, quick=["bfgs"])
 @pytest.mark.parametrize("case", CASES)
 def test_hard_cases(name, case):
     lower, upper, start, answer = np.array(CASES[case][1], float)
@@ -119,6 +119,7 @@ def test_each_search_follows_the_projected_path(name):
     assert_optimal(np.float64, method=jaxls.lbfgs(SEARCHES[name]), gtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_many_bounds_change_at_once():
     rng = np.random.default_rng(0)
     matrix, y = rng.normal(size=(1500, 1000)), rng.normal(size=1500)
@@ -170,6 +171,7 @@ def test_the_forms_of_bounds_share_a_compilation():
     assert_allclose(answers, [[0.5, 0.25]] * 4)
 
 
+@pytest.mark.exhaustive
 def test_beside_a_manifold_and_checked_for_optimality():
     fun = lambda p: jnp.sum((p["size"] * p["axis"] - np.array([3.0, 0, 4])) ** 2)
     space = {"axis": jaxls.manifolds.Sphere(), "size": jaxls.manifolds.Euclidean()}

@@ -77,6 +77,7 @@ def test_undetermined_fixed_and_pressed_parameters():
     assert (rows["fixed"], rows["pressed"]) == ("0(fixed)", "0(atitslowerbound)")
 
 
+@pytest.mark.exhaustive
 def test_units_do_not_matter():
     peak = lambda t, height, at, width: height * jnp.exp(-(((t - at) / width) ** 2))
     y = peak(T, 1, 2, 0.7) + SIGMA * NOISE[0]
@@ -102,6 +103,7 @@ def test_ragged_batches_and_traced_bad_data():
         assert_allclose(fits.covariance[k], covariance, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_complex_data():
     impedance = lambda w, r, c: r / (1 + 1j * w * r * c)
     parts = lambda z: np.concatenate([z.real, z.imag])

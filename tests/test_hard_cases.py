@@ -12,7 +12,7 @@ import jaxls
 from jaxls import SearchStatus, Status
 from tests.problems import METHODS, SECOND_ORDER, START, each_of, rosenbrock, train, wells
 
-every_method = each_of(METHODS, quick=["bfgs", "lbfgs", "newton"])
+every_method = each_of(METHODS, quick=["bfgs", "newton"])
 
 
 @jax.custom_jvp

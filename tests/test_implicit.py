@@ -38,6 +38,7 @@ def test_ridge_regression_by_arguments_and_captured_values(derivative):
     assert_close(*(jax.jit(derivative(f, (0, 1)))(0.7, Y) for f in (solved, closed_form)))
 
 
+@pytest.mark.exhaustive
 def test_under_vmap_and_through_minimize_batch():
     penalties, total = jnp.array([0.1, 1, 10]), lambda f: lambda p: f(p)[0].sum()
     expected = jax.vmap(jax.grad(total(closed_form)))(penalties)
@@ -62,6 +63,7 @@ def test_matrix_free_against_finite_differences():
     assert_allclose(jax.grad(outer)(2.0), (outer(2.0001) - outer(1.9999)) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_on_manifolds():
     base, change = np.diag([1.0, 2, 4]), A.T @ A / 9
 
@@ -117,6 +119,7 @@ def test_a_free_triangles_sides_follow_their_rest_lengths(start, dtype):
     sides = lambda points: jnp.linalg.norm(points - jnp.roll(points, 1, 0), axis=1)
     relax = lambda rest: jaxls.minimize(lambda p: jnp.sum((sides(p) - rest) ** 2), dtype(start)).x
     rest = dtype([1.5, 1.1, 0.9])
+    assert np.abs(relax(rest) - dtype(start)).max() < 0.5  # it has not slid along the redundancy
     for derivative in (jax.jacfwd, jax.jacrev):
         assert_allclose(derivative(lambda rest: sides(relax(rest)))(rest), np.eye(3), atol=1e-4)
     assert np.isnan(jax.grad(lambda rest: relax(rest)[0, 0])(rest)).all()

@@ -47,7 +47,12 @@ def test_each_side_of_the_limit_on_rows(rows):
 
 
 def test_a_plain_call_tries_again_without_it(monkeypatch):
+    def refuse(function):
+        raise jax.errors.JaxRuntimeError("Custom call is not supported in a kernel")
+
     monkeypatch.setattr(kernel, "fits_one_kernel", lambda jaxpr: True)
+    if jax.__version_info__ >= (0, 11):  # these compile it even so, and only the oldest refuses
+        monkeypatch.setattr(kernel, "as_one_kernel", refuse)
     fun = lambda x: jnp.sum(jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), x - 1) ** 2)
     with pytest.raises(jax.errors.JaxRuntimeError):
         jax.jit(lambda x: jaxls.minimize(fun, x, gtol=1e-9).x)(START / 9 + 1)

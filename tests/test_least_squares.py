@@ -117,6 +117,7 @@ def test_outliers(name):
     assert_allclose([*fit.x, fit.cost], [*judge.x, judge.cost], rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_trees_of_complex_residuals_on_a_manifold_in_float32():
     target = np.float32([0.6, 0, 0.8])
     residuals = lambda p: {"axis": p["axis"] - 2 * target, "z": p["z"] ** 2 - 2j}
@@ -148,6 +149,7 @@ def test_in_an_optax_loop(name):
     assert_allclose(x, [0.5, 0.25])
 
 
+@pytest.mark.exhaustive
 def test_many_unknowns_take_the_memory_of_a_few_residual_vectors():
     n = 200_000
 

@@ -151,7 +151,7 @@ def known_answers():
 KNOWN = known_answers()
 
 
-@each_of(SOLVERS, quick=["lbfgs", "steihaug"])
+@each_of(SOLVERS, quick=["lbfgs"])
 def test_known_answers_as_one_product(name):
     spaces, starts = ({key: problem[k] for key, problem in KNOWN.items()} for k in (0, 1))
     cost = lambda x: sum(problem[2](x[key]) for key, problem in KNOWN.items())
@@ -174,6 +174,7 @@ def test_default_settings_and_check_optimality(problem):
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.exhaustive
 def test_curvature_on_the_sphere(dense):
     check = lambda x: jaxls.check_optimality(lambda x: x @ A @ x, x, manifold=Sphere(), dense=dense)
     found = jax.vmap(check)(EIGENVECTORS.T[:2])
@@ -217,6 +218,7 @@ def test_optax_steps_descend_meet_armijo_and_do_not_drift(name):
             assert cost(new) <= cost(old) + 1e-4 * grad @ step
 
 
+@pytest.mark.exhaustive
 def test_complex_points_and_many_copies():
     b = RNG.normal(size=(4, 4)) + 1j * RNG.normal(size=(4, 4))
     matrix = b + b.conj().T
@@ -242,6 +244,7 @@ class Ball(Manifold):
         return v - x * (x @ v) / (x @ x)
 
 
+@pytest.mark.exhaustive
 def test_a_users_manifold_and_the_checker():
     check_manifold(Ball(2.0), (3,))
     solve = lambda r: (

@@ -26,8 +26,9 @@ def loss(params, features, labels, penalty):
 
 @pytest.mark.parametrize(
     "load",
-    [datasets.load_breast_cancer, pytest.param(datasets.load_wine, marks=pytest.mark.exhaustive)],
+    [datasets.load_breast_cancer, datasets.load_wine],
 )
+@pytest.mark.exhaustive
 def test_logistic_regression_agrees_with_scikit_learn(load):
     raw, labels = load(return_X_y=True)
     rows = 1 if labels.max() == 1 else 3

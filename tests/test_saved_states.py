@@ -63,7 +63,7 @@ def test_saved_states_load_whole_and_resume(name):
     assert_allclose(saved["minimize"].here.x[0], loop["x"], rtol=1e-6)
 
 
-@each_of(SOLVERS, quick=["bfgs", "exact"])
+@each_of(SOLVERS, quick=["bfgs"])
 def test_a_saved_solve_goes_on_with_the_same_steps(name):
     saved = load(name, jax.eval_shape(lambda: contents(name)))
     resume = lambda **given: jaxls.minimize(rosenbrock, X0, method=SOLVERS[name], **given)
@@ -73,7 +73,7 @@ def test_a_saved_solve_goes_on_with_the_same_steps(name):
     assert_allclose(result.x, whole.x, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", saved_moments.SOLVES)
+@each_of(saved_moments.SOLVES, quick=["default", "gtol"])
 def test_a_solve_saved_at_any_moment_finishes_at_the_same_minimum(name):
     template = saved_moments.solve(name, maxiter=0).state
     for version in range(1, int(template.version) + 1):
@@ -85,6 +85,7 @@ def test_a_solve_saved_at_any_moment_finishes_at_the_same_minimum(name):
             assert_allclose(abs(result.x), abs(saved["x"]), rtol=rtol, atol=rtol, err_msg=moment)
 
 
+@pytest.mark.exhaustive
 def test_a_saved_batch_and_an_orbax_checkpoint():
     template = saved_moments.solve_batch(maxiter=0).state
     with ocp.StandardCheckpointer() as checkpointer:

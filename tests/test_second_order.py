@@ -35,7 +35,7 @@ hessian = jax.jit(jax.hessian(nonconvex))
 STARTS = np.array([[0, 1, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1], [0, 0.5, 0.1, 0], [0, 0, 0, 0.0]])
 
 
-@each_of(SOLVERS, quick=["eigen_flip", "newton_cg", "exact"])
+@each_of(SOLVERS, quick=["newton_cg"])
 def test_true_minimum_from_an_indefinite_start(name):
     loop = jax.jit(lambda x0, k: train(SOLVERS[name], lambda x: nonconvex(x, k), x0, 150)[0])
     for k, x0 in enumerate(STARTS):
@@ -139,6 +139,7 @@ def test_a_given_radius_is_kept():
     assert lengths.max() <= 0.3 + 1e-12
 
 
+@pytest.mark.exhaustive
 def test_newton_cg_solves_100_000_variables():
     fun = lambda x: jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
     result = jaxls.minimize(fun, np.tile(START, 50_000), method="Newton-CG")
@@ -188,6 +189,7 @@ def test_the_right_scaling_makes_a_quadratic_easy(build):
     assert result.nhvp <= 20
 
 
+@pytest.mark.exhaustive
 def test_dense_methods_scale_from_the_diagonal():
     fun = lambda y, units: wells(y * units) + jnp.prod(y * units) / 4
     for method in ("newton", "trust_region"):

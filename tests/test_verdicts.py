@@ -67,6 +67,7 @@ class TestNoFiniteMinimum:
             assert not result.success
 
 
+@pytest.mark.exhaustive
 def test_a_runaway_among_many_unknowns():
     def draw(rng):
         group = np.arange(1200) >= 30
@@ -165,6 +166,7 @@ def test_saddles_reached_by_symmetry_are_left(name):
         assert_allclose(result.fun, 1, rtol=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_saddles_of_large_and_curved_problems_are_left():
     wells = jaxls.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.r_[0, np.full(499, 0.5)])
     sphere = jaxls.minimize(
@@ -243,6 +245,7 @@ def test_a_nonmonotone_search_is_not_taken_for_a_stall():
         assert result.success
 
 
+@pytest.mark.exhaustive
 def test_a_scan_resumes_exactly_at_every_evaluation():
     fun = lambda x: jnp.sum(jnp.maximum(3 - x[0], 0) ** 2) + (x[1] ** 2 - 1) ** 2
     whole = jaxls.minimize(fun, np.zeros(2))

@@ -112,7 +112,8 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
     steps = jnp.where(resolved, steps, ratio(FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.
-    worthwhile = gains > scales.least_noise
+    slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)
+    worthwhile = gains > scales.least_noise + jnp.where(resolved, 0, WEAK * slope_noise)
     downhill = jnp.where(slopes > 0, -1, 1).astype(slopes.dtype)
     weights = jnp.where(strong | worthwhile, downhill * steps, 0)
     # A long step may be a runaway's, however real its curvature.
