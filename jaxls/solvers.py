@@ -504,8 +504,8 @@ def levenberg_marquardt(
         >>> for _ in range(6):
         ...     step, state = opt.update(x, state, x, residual_fn=lambda x: x**2 - 9)
         ...     x = optax.apply_updates(x, step)
-        >>> x.round(3).tolist()
-        [3.0]
+        >>> round(float(x[0]), 3)
+        3.0
 
     Reference:
         Moré (1978), The Levenberg–Marquardt algorithm: implementation and theory.

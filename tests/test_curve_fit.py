@@ -148,3 +148,14 @@ def test_the_covariance_of_a_likelihood():
     elsewhere = jaxls.covariance(gaussian, best | {"sd": 3.0}, bounds=held)
     assert not elsewhere.success and "no minimum" in elsewhere.message
     assert np.isinf(jax.tree.leaves(elsewhere.stderr)).all()
+
+
+@pytest.mark.exhaustive
+def test_values_and_errors_have_derivatives():
+    def fitted(y):
+        fit = jaxls.curve_fit(decay, T, y, TRUTH, gtol=1e-12)
+        return jnp.append(fit.x, fit.stderr)
+
+    step, fitted = 1e-6 * NOISE[1], jax.jit(fitted)
+    difference = (fitted(Y + step) - fitted(Y - step)) / 2
+    assert_allclose(jax.jacrev(fitted)(Y) @ step, difference, rtol=1e-4)

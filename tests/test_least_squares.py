@@ -190,3 +190,13 @@ def test_many_rows_take_the_memory_of_a_few_jacobians():
 def test_wrong_calls(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.exhaustive
+def test_a_sharded_batch():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+    rows = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))
+    starts, squares = jax.device_put((np.ones(8), np.arange(1.0, 9)), rows)
+    fits = jaxls.least_squares_batch(lambda x, a: x**2 - a, starts, (squares,))
+    assert fits.x.sharding.is_equivalent_to(rows, 1)
+    assert_allclose(fits.x**2, squares)

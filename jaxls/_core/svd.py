@@ -46,7 +46,8 @@ def right_singular(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         start = carry[1], jnp.asarray(False)
-        return carry[0] + 1, *lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, start)
+        rows, again = lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, start)
+        return carry[0] + 1, rows, again
 
     # Hestenes's method: rotate the columns until they are orthogonal, and the identity with them.
     rows = jnp.concatenate([matrix.T, jnp.eye(n, dtype=matrix.dtype)], axis=1)

@@ -242,9 +242,8 @@ def shared(tree: Tree) -> Tree:
 
 def with_shared_scalars(tree: Tree) -> Tree:
     """As `shared`, but vectors are still computed where they are used, and so take no memory."""
-    leaves, structure = jax.tree.flatten(tree)
-    scalars = iter(shared([leaf for leaf in leaves if leaf.ndim == 0]))
-    return structure.unflatten(next(scalars) if leaf.ndim == 0 else leaf for leaf in leaves)
+    scalars = iter(shared([leaf for leaf in jax.tree.leaves(tree) if leaf.ndim == 0]))
+    return jax.tree.map(lambda leaf: next(scalars) if leaf.ndim == 0 else leaf, tree)
 
 
 def apart(earlier: Array, compute: Callable[[], Tree], like: Vector) -> Tree:

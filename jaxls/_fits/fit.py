@@ -115,7 +115,10 @@ def _with_error(value: Any, error: float) -> str:
     """The value to the second digit of its error."""
     if not 0 < error < np.inf:
         return f"{value:.6g}"
-    digits = np.floor(np.log10(max(abs(value), error))) - np.floor(np.log10(error)) + 2
+    error = float(f"{error:.2g}")
+    place = np.floor(np.log10(error))
+    # Half a last digit more, as 0.999 may round up to 1.00.
+    digits = np.floor(np.log10(max(abs(value) + 10**place / 20, error))) - place + 2
     return f"{value:#.{int(min(digits, 16))}g} ± {error:#.2g}"
 
 

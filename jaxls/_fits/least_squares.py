@@ -121,7 +121,7 @@ def least_squares_batch(
     Examples:
         >>> squares = jnp.array([1.0, 4.0, 9.0])
         >>> fits = jaxls.least_squares_batch(lambda x, a: x**2 - a, jnp.ones(3), (squares,))
-        >>> fits.x.round(3).tolist()
+        >>> [round(entry, 3) for entry in fits.x.tolist()]
         [1.0, 2.0, 3.0]
     """
     build = functools.partial(_build, fun, _fitting(options), as_fit)
