@@ -77,7 +77,12 @@ class HessianModel(_Model):
             return super().first_radius(state, info, length)
         x, weights = vec.ravel(info.x), state.weights / state.unit
         shape = jnp.where(jnp.max(jnp.abs(x)) > 0, x / linalg.magnitude(x), 1)
-        return length * jnp.linalg.norm(weights * shape)
+        # A diagonal entry that happens to be near 0 makes the region very long in that variable.
+        # So the first step downhill changes no entry by more than `length`.
+        downhill = vec.ratio(vec.ravel(info.grad), info.grad_norm) / weights
+        downhill /= linalg.magnitude(downhill)
+        limit = vec.ratio(jnp.linalg.norm(downhill), jnp.max(jnp.abs(downhill / weights)), jnp.inf)
+        return length * jnp.minimum(jnp.linalg.norm(weights * shape), limit)
 
     def solve_subproblem(self, state: DenseModelState, info: LocalInfo, radius: Array) -> ModelStep:
         return _dense_step(self.subproblem, state.matrix, state.weights / state.unit, info, radius)
