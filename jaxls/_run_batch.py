@@ -198,19 +198,11 @@ def _pool(workers: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(workers, "jaxls")
 
 
-def _solve_piece(
-    skeleton: Skeleton,
-    schedule: Schedule,
-    batched: Sequence[bool],
-    length: int,
-    operands: Any,
-    start: Any,
-) -> Result:
-    piece = [
-        jax.lax.dynamic_slice_in_dim(a, start, length) if mapped else a
-        for a, mapped in zip(operands, batched, strict=True)
-    ]
-    return _vmapped(skeleton, schedule, batched, piece)
+def _rows(array: Any, start: int, length: int) -> Any:
+    """A view on the host, as a slice on the device would copy the data."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        return jax.lax.dynamic_slice_in_dim(array, start, length)
+    return np.asarray(array)[start : start + length]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -234,14 +226,19 @@ def _solve_in_pieces(
     length = -(-size // (workers * rounds))
     # The last piece overlaps the one before, instead of being shorter.
     starts = [min(start, size - length) for start in range(0, size, length)]
-    operands = [a if isinstance(a, jax.Array) else jax.device_put(a) for a in operands]
-    # Compiled in this thread, since settings such as `jax.enable_x64` do not reach the others.
-    compiled = jitted(_solve_piece, *plan, length).lower(operands, np.int32(0)).compile()
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    batched, x64 = plan[-1], jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def piece_at(start: int, operands: list[Any]) -> list[Any]:
+        pairs = zip(operands, batched, strict=True)
+        return [_rows(a, start, length) if mapped else a for a, mapped in pairs]
+
+    with jax.transfer_guard("allow"):
+        compiled = jitted(_vmapped, *plan).lower(piece_at(0, operands)).compile()
 
     def solve(start: int, operands: list[Any] = operands) -> Result:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(operands, jax.device_put(np.int32(start))))
+        # Settings such as `jax.enable_x64` do not reach other threads by themselves.
+        with jax.enable_x64(x64), jax.transfer_guard("allow"):
+            return jax.block_until_ready(compiled(piece_at(start, operands)))
 
     if unstarted is None:
         pieces = list(_pool(workers).map(solve, starts))

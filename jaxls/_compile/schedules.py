@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
 from jaxls._compile import kernel, sharding
 from jaxls._compile.lanes import in_lanes
 from jaxls._compile.primitive import Target, apply, pruned
+from jaxls._compile.sums import with_fast_sums
 from jaxls._core import vectors as vec
 from jaxls._core.fingerprint import opened
 from jaxls._core.parts import Skeleton, part
@@ -52,6 +54,30 @@ def _one_by_one(function: Function, mapped: Sequence[bool]) -> Function:
     return each
 
 
+def _in_one_kernel(function: Function, mapped: Sequence[bool], size: int) -> Function:
+    """As `_one_by_one`, with the loop in the kernel, so that no problem pays for a dispatch."""
+
+    def one(k: Any, operands: Sequence[Any]) -> Sequence[Any]:
+        row = lambda a: lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+        return function(*(row(a) if b else a for a, b in zip(operands, mapped, strict=True)))
+
+    def fill(*arrays: Any) -> list[Any]:
+        def write(k: Any, outputs: list[Any]) -> list[Any]:
+            return [
+                lax.dynamic_update_index_in_dim(a, new, k, 0, allow_negative_indices=False)
+                for a, new in zip(outputs, one(k, arrays[: len(mapped)]), strict=True)
+            ]
+
+        return lax.fori_loop(0, size, write, list(arrays[len(mapped) :]))
+
+    def each(*operands: Any) -> list[Any]:
+        # Made outside, as XLA would share the work of a large array among threads.
+        outputs = [jnp.zeros((size, *a.shape), a.dtype) for a in jax.eval_shape(one, 0, operands)]
+        return kernel.as_one_kernel(fill)(*operands, *outputs)
+
+    return each
+
+
 def _side_by_side(function: Function, mapped: Sequence[bool]) -> Function:
     return jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
 
@@ -79,6 +105,12 @@ class _Plan:
             Many(self, mapped, rows[0].shape[0], jax.make_jaxpr(each)(*operands)), *operands
         )
 
+    def is_one_kernel(self, target: Target) -> bool:
+        return False
+
+    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+        raise NotImplementedError
+
     def together(self, many: "Many", target: Target) -> Function | None:
         """How to solve a batch of these side by side, or None to solve them one by one."""
         raise NotImplementedError
@@ -101,15 +133,17 @@ class One(_Plan):
 
         return again
 
-    def _is_one_kernel(self, target: Target) -> bool:
+    def is_one_kernel(self, target: Target) -> bool:
         allowed = self.schedule.single_kernel and target.cpu and target.one_device
         return allowed and self.traced_for_cpu and kernel.fits_one_kernel(self.jaxpr)
 
     def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
         if target.cpu != self.traced_for_cpu:
             return _only(outputs, self._function(target.cpu))
-        function = core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
-        return kernel.as_one_kernel(function) if self._is_one_kernel(target) else function
+        jaxpr = pruned(self.jaxpr, outputs)
+        if not self.is_one_kernel(target):
+            return core.jaxpr_as_fun(jaxpr)
+        return kernel.as_one_kernel(core.jaxpr_as_fun(with_fast_sums(jaxpr)))
 
     def _kind(self, many: "Many", target: Target) -> str:
         if self.schedule.kind != "auto":
@@ -121,7 +155,7 @@ class One(_Plan):
         made = [
             getattr(v.aval, "size", 0) for e in equations(opened(self.jaxpr)) for v in e.outvars
         ]
-        if self._is_one_kernel(target) or not all(map(vec.is_known, shared + made)):
+        if self.is_one_kernel(target) or not all(map(vec.is_known, shared + made)):
             return "map"
         # Side by side, problems share the cost of dispatch, and products with shared data.
         together = max(shared, default=0) >= _SHARED_ENTRIES or max(made) <= _DISPATCHED_ENTRIES
@@ -153,9 +187,11 @@ class Many(_Plan):
     def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
         apart = self.size == 0 or _calls_the_host(self.jaxpr)
         function = None if apart else self.each.together(self, target)
-        if function is None:
-            return core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
-        return _only(outputs, function)
+        if function is not None:
+            return _only(outputs, function)
+        if not apart and vec.is_known(self.size) and self.each.is_one_kernel(target):
+            return _in_one_kernel(self.each.for_target(target, outputs), self.mapped, self.size)
+        return core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
 
     def together(self, many: "Many", target: Target) -> Function | None:
         inner = None if target.cpu or self.size == 0 else self.each.together(self, target)

@@ -40,7 +40,7 @@ def perturbed(origin: Origin, trials: Trials, rounding: Rounding) -> Trials:
     ceiling = jnp.minimum(
         value + rounding.largest_change, rounding.highest_value.astype(value.dtype)
     )
-    return request(trials, point, origin.info.space.tangent(x, step), ceiling)
+    return request(trials, point, vec.shared(origin.info.space.tangent(x, step)), ceiling)
 
 
 def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) -> Array:
