@@ -199,8 +199,10 @@ def _pool(workers: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 def _rows(array: Any, start: int, length: int) -> Any:
-    """A view on the host, as a slice on the device would copy the data."""
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+    """A view where NumPy can make one, since JAX's slices copy the data."""
+    if isinstance(array, jax.Array) and (
+        array.committed or not default_is_cpu() or jnp.issubdtype(array.dtype, jax.dtypes.extended)
+    ):
         return jax.lax.dynamic_slice_in_dim(array, start, length)
     return np.asarray(array)[start : start + length]
 

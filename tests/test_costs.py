@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxls
 from tests.problems import START, rosenbrock
@@ -48,6 +49,19 @@ def test_evaluations_of_a_plain_fit(solve, reduce, most):
     assert result.success.all()
     means = {count: float(np.mean(getattr(result, count))) for count in most}
     assert all(means[count] <= most[count] for count in most), means
+
+
+def test_a_trust_region_does_not_leap_where_a_diagonal_entry_is_near_zero():
+    start, misfit = np.eye(4)[0], lambda p, y: jnp.sum((peak(p) - y) ** 2) / 2
+    truth = lambda height: np.array([height, 0.3, 0.2, 0.6])
+    entry = lambda height: jax.hessian(misfit)(start, peak(truth(height)))[2, 2]
+    flat = scipy.optimize.brentq(entry, 1, 4)
+    truths = np.array([truth(flat + shift) for shift in (-1e-2, -1e-4, 1e-4, 1e-2)])
+    result = jaxls.minimize_batch(
+        misfit, np.tile(start, (4, 1)), (jax.vmap(peak)(truths),), method="trust_region", gtol=1e-9
+    )
+    np.testing.assert_allclose(result.x, truths, atol=1e-7)
+    assert result.nit.max() <= 15
 
 
 def test_a_curve_fit_without_its_errors_does_not_compute_them():

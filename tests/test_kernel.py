@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend import core
 from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls._compile import kernel
+from jaxls._compile.sums import with_fast_sums
 from tests.problems import START, rosenbrock
 
 
@@ -25,6 +27,26 @@ def test_a_small_bounded_fit_is_one_kernel():
     t, model = np.linspace(0, 1, 64), lambda t, a, b: a * jnp.exp(b * t)
     fit = lambda y: jaxls.curve_fit(model, t, y, [1.0, 1.0], bounds=(0, 9)).x
     assert asks_for_a_kernel(fit, t)
+
+
+def test_a_batch_loops_inside_the_kernel():
+    solve = jax.vmap(lambda x: jaxls.minimize(rosenbrock, x, gtol=1e-9))
+    starts = START + np.arange(3.0)[:, None]
+    program = jax.jit(solve).lower(starts).compile()
+    assert " while(" not in program.as_text().split("ENTRY")[1]
+    assert_allclose(program(starts).x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(33,), (64,), (3, 203)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rearranged_sums_are_the_same_sums(shape, dtype):
+    terms = np.random.default_rng(0).integers(-99, 99, shape).astype(dtype)  # exact in any order
+    in_a_branch = lambda a: jax.lax.cond(a.ravel()[0] < 99, lambda: a.sum(-1), lambda: a[..., 0])
+    rewritten = with_fast_sums(jax.make_jaxpr(in_a_branch)(terms))
+    assert "reduce_sum" not in str(rewritten)
+    (found,) = jax.jit(core.jaxpr_as_fun(rewritten))(terms)
+    assert found.dtype == dtype
+    np.testing.assert_array_equal(found, terms.sum(-1))
 
 
 def test_the_switch():
