@@ -190,7 +190,7 @@ def scaling():
         fun, x0, args, _ = workloads.large(size)
         return _ours(fun, method="lbfgs", gtol=0, maxiter=20), (x0, *args)
 
-    for job, size in ((problems, 10**4), (rows, 10**5), (unknowns, 10**6)):
+    for job, size in ((problems, 10**4), (rows, 10**5), (rows, 10**6), (unknowns, 10**6)):
         costs = []
         for function, inputs in (job(size), job(10 * size)):
             program = jax.jit(function).lower(*inputs).compile()

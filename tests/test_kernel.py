@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend import core
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxls
@@ -35,6 +36,15 @@ def test_a_batch_loops_inside_the_kernel():
     program = jax.jit(solve).lower(starts).compile()
     assert " while(" not in program.as_text().split("ENTRY")[1]
     assert_allclose(program(starts).x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_each_device_of_a_sharded_batch_has_a_kernel(kind):
+    rows = NamedSharding(jax.make_mesh((4,), ("batch",), (kind,)), PartitionSpec("batch"))
+    solve = lambda x: jaxls.minimize_batch(rosenbrock, x, gtol=1e-9, sharding=rows).x
+    starts = jax.device_put(START + np.arange(8.0)[:, None] / 4, rows)
+    assert asks_for_a_kernel(solve, starts)
+    assert_allclose(jax.jit(solve)(starts), 1, atol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [(33,), (64,), (3, 203)])

@@ -29,7 +29,7 @@ _PLAIN = frozenset(
     dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota
     is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square or
     optimization_barrier pad pjit pow real reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    reduce_sum rem reshape reshard rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
     tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
