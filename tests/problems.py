@@ -58,6 +58,11 @@ REPAIRS = {
 START = np.array([-1.2, 1.0])
 
 
+def slow(*values):
+    """A case that runs in `make exhaustive`, not `make test`."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def each_of(names, quick):
     """Parametrize over `names`. Those not in `quick` run in `make exhaustive`, not `make test`."""
 

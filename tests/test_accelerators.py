@@ -11,7 +11,16 @@ from numpy.testing import assert_allclose
 import jaxls
 from jaxls import manifolds
 from jaxls._compile import primitive
-from tests.problems import FIRST_ORDER, METHODS, REPAIRS, SEARCHES, VARIANTS, each_of, rosenbrock
+from tests.problems import (
+    FIRST_ORDER,
+    METHODS,
+    REPAIRS,
+    SEARCHES,
+    VARIANTS,
+    each_of,
+    rosenbrock,
+    slow,
+)
 
 BOX = jaxls.Bounds(-2, 0.8)
 FORBIDDEN = re.compile(r"xla_cpu|lapack|callback|bitcast_convert.*[if]64")
@@ -76,7 +85,7 @@ def test_a_first_order_tick_holds_no_loop(name):
     assert exported(solve, np.ones(3), ["cuda"]).count("stablehlo.while") == 1
 
 
-@pytest.mark.parametrize("job", ["minimize", "least_squares"])
+@pytest.mark.parametrize("job", ["minimize", slow("least_squares")])
 def test_an_accelerators_schedule_gives_the_same_answers(job, monkeypatch):
     starts = np.random.default_rng(0).uniform(-2, 2, (23, 2))
     starts[5] = np.nan

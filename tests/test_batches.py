@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Status, manifolds
-from tests.problems import rosenbrock
+from tests.problems import rosenbrock, slow
 
 RNG = np.random.default_rng(0)
 STARTS, CENTRES = RNG.normal(size=(2, 37, 3))
@@ -43,7 +43,7 @@ def assert_as_alone(batch, starts=STARTS, **options):
     [
         ("map", {}),
         ("vmap", {}),
-        ("lanes", {"gtol": None}),
+        slow("lanes", {"gtol": None}),
         ("lanes", {"method": "newton_cg", "manifold": manifolds.Sphere()}),
     ],
 )
@@ -65,6 +65,7 @@ def test_under_jit_nested_vmap_and_empty():
     assert "0 problems" in str(empty)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_resumes():
     options = SHARED | {"keep_state": True, "threads": 1}
     first = jaxls.minimize_batch(fun, STARTS, maxiter=2, **options)
@@ -148,6 +149,7 @@ def rows(kind=AxisType.Auto):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.exhaustive
 def test_a_sharded_batch_is_solved_where_it_lies(kind):
     starts, centres = jax.device_put((STARTS[:36], CENTRES[:36]), rows(kind))
     solve = lambda x, c, **named: jaxls.minimize_batch(

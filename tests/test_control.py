@@ -18,6 +18,7 @@ from tests.problems import (
     quadratic,
     random_definite,
     rosenbrock,
+    slow,
 )
 
 NONMONOTONE = jaxls.lbfgs(jaxls.searches.nonmonotone())
@@ -27,7 +28,7 @@ def summary(result):
     return result.x, result.fun, result.status, result.nit, result.nfev, result.nhev
 
 
-@pytest.mark.parametrize("method", [NONMONOTONE, METHODS["trust_sr1"]])
+@pytest.mark.parametrize("method", [NONMONOTONE, slow(METHODS["trust_sr1"])])
 def test_resuming_after_every_evaluation_equals_one_run(method):
     whole = jaxls.minimize(rosenbrock, START, method=method)
     result = jaxls.minimize(rosenbrock, START, method=method, maxiter=3)

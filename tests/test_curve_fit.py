@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxls
 import jaxls.plot
 from jaxls import Bounds, Status
+from tests.problems import slow
 
 T = np.linspace(0, 4, 30)
 NOISE = np.random.default_rng(0).normal(size=(2000, len(T)))
@@ -32,7 +33,7 @@ def by_scipy(model, t, y, p0, **options):
     [
         {"sigma": SIGMA},
         {"sigma": SIGMA, "absolute_sigma": True},
-        {"sigma": np.outer(SIGMA, SIGMA) * 0.6 ** np.abs(np.subtract.outer(T, T) / T[1])},
+        slow({"sigma": np.outer(SIGMA, SIGMA) * 0.6 ** np.abs(np.subtract.outer(T, T) / T[1])}),
     ],
 )
 def test_against_scipy(options):
@@ -50,7 +51,7 @@ def test_against_scipy(options):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_intervals_cover_the_truth(dtype):
     t, sigma, ys = (a.astype(dtype) for a in (T, SIGMA, decay(T, *TRUTH) + SIGMA * NOISE))
     fit = lambda y: jaxls.curve_fit(decay, t, y, np.ones(3, dtype), sigma=sigma)
@@ -60,6 +61,7 @@ def test_intervals_cover_the_truth(dtype):
     assert_allclose(np.mean(np.abs(fits.x - TRUTH) < student * fits.stderr, 0), 0.95, atol=0.015)
 
 
+@pytest.mark.exhaustive
 def test_undetermined_fixed_and_pressed_parameters():
     def model(t, a, b, c, unused, fixed, pressed):
         return (a + b) * t + c + fixed * t**2 + pressed * t**3
@@ -89,6 +91,7 @@ def test_units_do_not_matter():
     assert_allclose(far.stderr / units, plain.stderr, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_ragged_batches_and_traced_bad_data():
     counted = np.arange(len(T)) < np.array([30, 17, 9, 30, 30])[:, None]
     t, y, sigma = (np.where(counted, a, b) for a, b in ((T, np.nan), (Y, np.nan), (SIGMA, np.inf)))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import manifolds
+from tests.problems import slow
 
 RNG = np.random.default_rng(0)
 A, Y = RNG.normal(size=(9, 3)), RNG.normal(size=9)
@@ -33,7 +34,7 @@ def assert_close(a, b, atol=1e-9):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol, equal_nan=False), a, b)
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, jax.hessian])
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, slow(jax.hessian)])
 def test_ridge_regression_by_arguments_and_captured_values(derivative):
     assert_close(*(jax.jit(derivative(f, (0, 1)))(0.7, Y) for f in (solved, closed_form)))
 
@@ -112,7 +113,7 @@ def test_it_costs_nothing_when_unused():
     [
         ([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float64),
         ([[0, 0, 0], [1, 0.2, 0], [1.3, 0.9, 0]], np.float64),  # no curvature at all in z
-        ([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float32),
+        slow([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float32),
     ],
 )
 def test_a_free_triangles_sides_follow_their_rest_lengths(start, dtype):

@@ -23,7 +23,7 @@ from jaxls.manifolds import (
     Stiefel,
     check_manifold,
 )
-from tests.problems import METHODS, each_of, random_definite, train
+from tests.problems import METHODS, each_of, random_definite, slow, train
 
 SOLVERS = ["steepest_descent", "conjugate_gradient", "lbfgs", "newton_cg", "steihaug"]
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
@@ -161,9 +161,7 @@ def test_known_answers_as_one_product(name):
         assert_allclose(view(result.x[key]), answer, atol=1e-6, err_msg=key)
 
 
-@pytest.mark.parametrize(
-    "problem", ["brockett", pytest.param("covariance", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("problem", ["brockett", slow("covariance")])
 def test_default_settings_and_check_optimality(problem):
     manifold, start, cost, view, answer = KNOWN[problem]
     result = jaxls.minimize(cost, start, manifold=manifold)

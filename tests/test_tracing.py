@@ -131,6 +131,7 @@ def test_closures_compile_once_and_are_not_kept(form):
     assert sum(reference() is not None for reference in references) <= 1
 
 
+@pytest.mark.exhaustive
 def test_memory_is_flat_over_many_closures():
     def used_after(fits):
         for k in range(fits):

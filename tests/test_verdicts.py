@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Stationarity, Status, manifolds
-from tests.problems import METHODS, START, each_of, random_definite, rosenbrock
+from tests.problems import METHODS, START, each_of, random_definite, rosenbrock, slow
 
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -91,7 +91,7 @@ class TestMinimaThatLookDoubtful:
             assert result.success
             assert result.fun < 1e-10
 
-    @pytest.mark.parametrize("classes", [5, 300])
+    @pytest.mark.parametrize("classes", [5, slow(300)])
     def test_a_redundant_softmax(self, dtype, classes):
         fun = lambda scores, counts: -counts @ jax.nn.log_softmax(scores)
         draw = lambda rng: (np.zeros(classes), rng.integers(5, 50, classes))
