@@ -70,7 +70,8 @@ def test_a_saved_solve_goes_on_with_the_same_steps(name):
     result, whole = resume(resume=saved["minimize"], maxiter=2), resume(maxiter=5)
     # Starting afresh from the saved point would cost an evaluation more.
     assert (result.nit, result.nfev) == (whole.nit, whole.nfev)
-    assert_allclose(result.x, whole.x, rtol=1e-7)
+    # The reference is where the release that saved the state went next.
+    assert_allclose(result.x, saved["optax"]["later"], rtol=1e-7)
 
 
 @each_of(saved_moments.SOLVES, quick=["default", "gtol"])
