@@ -77,7 +77,7 @@ def draw_ratios(path, title, ratios):
     bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values >= 1, "C0", "C3"))
     ax.bar_label(bars, [f"{value:.3g}" for value in values], padding=3)
     ax.set(xscale="log", xlabel="peer's time / jaxls's time", title=title)
-    ax.set_xlim(min(values.min(), 1) / 2, values.max() * 2)
+    ax.set_xlim(min(values.min(), 1) / 4, values.max() * 2)
     ax.axvline(1, color="k", linewidth=0.8)
     ax.invert_yaxis()
     path.parent.mkdir(parents=True, exist_ok=True)
