@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import initial_steps
-from tests.problems import DIRECTIONS, SEARCHES, START, VARIANTS, one_of, rosenbrock, slow, wood
+from tests.problems import DIRECTIONS, SEARCHES, START, VARIANTS, each_of, one_of, rosenbrock, wood
 
 FEATURES = np.random.default_rng(0).normal(size=(12, 4))
 
@@ -46,16 +46,10 @@ class AnySearch(NamedTuple):
         )
 
 
-@pytest.mark.parametrize(
-    "direction",
-    [
-        name if name in ("conjugate_gradient", "lbfgs", "newton") else slow(name)
-        for name in DIRECTIONS
-    ],
-)
-def test_any_direction_takes_any_search(direction):
+@each_of(DIRECTIONS, quick=["conjugate_gradient", "lbfgs", "newton"])
+def test_any_direction_takes_any_search(name):
     for index, search in enumerate(SEARCHES | VARIANTS):
-        method = DIRECTIONS[direction](search=AnySearch(np.int32(index)))
+        method = DIRECTIONS[name](search=AnySearch(np.int32(index)))
         assert jaxls.minimize(convex, np.full(4, 3.0), method=method, gtol=1e-7).success, search
 
 
