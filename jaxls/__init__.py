@@ -1,18 +1,18 @@
 """Minimize smooth functions and fit curves in JAX, with bounds or on manifolds."""
 
 from jaxls import initial_steps, manifolds, modifications, searches, trust_regions
-from jaxls._check_gradient import GradientCheck, check_gradient
-from jaxls._check_optimality import Optimality, check_optimality
-from jaxls._fits.covariance import Covariance, covariance
-from jaxls._fits.curve_fit import curve_fit
+from jaxls._api.batch import minimize_batch
+from jaxls._api.check_gradient import GradientCheck, check_gradient
+from jaxls._api.check_optimality import Optimality, check_optimality
+from jaxls._api.covariance import Covariance, covariance
+from jaxls._api.curve_fit import curve_fit
+from jaxls._api.least_squares import least_squares, least_squares_batch
+from jaxls._api.line_search import LineSearchResult, line_search
+from jaxls._api.minimize import minimize
 from jaxls._fits.fit import Fit
-from jaxls._fits.least_squares import least_squares, least_squares_batch
-from jaxls._line_search import LineSearchResult, line_search
-from jaxls._minimize import minimize
-from jaxls._minimize_batch import minimize_batch
+from jaxls._inputs.bounds import Bounds
 from jaxls._optax.solver import Solver
 from jaxls._optax.states import SolverState
-from jaxls._problem.bounds import Bounds
 from jaxls._solve.monitoring import History, Iterate
 from jaxls.result import Result
 from jaxls.solvers import (

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxls import _line_search
-from jaxls._core import vectors as vec
+from jaxls._api import line_search as _line_search
+from jaxls._api.curve_fit import predict
 from jaxls._core.parts import require_choice
-from jaxls._fits.curve_fit import predict
 from jaxls._fits.fit import Fit
-from jaxls._problem.inputs import as_args, flatten_start
+from jaxls._inputs.start import as_args, flatten_start
+from jaxls._linalg import vectors as vec
 from jaxls.result import Result
 from jaxls.searches import Search, strong_wolfe
 

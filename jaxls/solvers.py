@@ -19,23 +19,23 @@ import numpy as np
 
 from jaxls import initial_steps, modifications, searches
 from jaxls._core.parts import require, require_choice, require_part, require_size
-from jaxls._core.protocols import Direction, Model
-from jaxls._directions.conjugate import conjugate
-from jaxls._directions.gauss_newton import GaussNewton
-from jaxls._directions.limited_memory import LimitedMemory
-from jaxls._directions.newton import Newton
-from jaxls._directions.newton_cg import NewtonCG
-from jaxls._directions.quasi_newton import Broyden, SelfScaledBroyden, SymmetricRankOne
-from jaxls._directions.steepest import Steepest
+from jaxls._methods.directions.conjugate import conjugate
+from jaxls._methods.directions.gauss_newton import GaussNewton
+from jaxls._methods.directions.limited_memory import LimitedMemory
+from jaxls._methods.directions.newton import Newton
+from jaxls._methods.directions.newton_cg import NewtonCG
+from jaxls._methods.directions.quasi_newton import Broyden, SelfScaledBroyden, SymmetricRankOne
+from jaxls._methods.directions.steepest import Steepest
+from jaxls._methods.models.gauss_newton import GaussNewtonModel
+from jaxls._methods.models.quadratic import HessianModel, ProductModel, SecantModel
+from jaxls._methods.protocols import Direction, Model
+from jaxls._methods.steppers.method import Method, check_fits, line_stepper
+from jaxls._methods.steppers.region import RegionStepper
+from jaxls._methods.steppers.stepper import Stepper
 from jaxls._optax.solver import Solver, solver
-from jaxls._steps.method import Method, check_fits, line_stepper
-from jaxls._steps.region import RegionStepper
-from jaxls._steps.stepper import Stepper
 from jaxls.initial_steps import InitialStep
 from jaxls.modifications import Modification
 from jaxls.searches import Search
-from jaxls.trust_regions._gauss_newton import GaussNewtonModel
-from jaxls.trust_regions._models import HessianModel, ProductModel, SecantModel
 from jaxls.trust_regions._radius import RatioTest
 
 Map = Callable[[Any], Any]

@@ -11,10 +11,10 @@ import optax
 
 from jaxls import initial_steps, solvers
 from jaxls._core.parts import require_part
-from jaxls._directions.steepest import Steepest
+from jaxls._methods.directions.steepest import Steepest
+from jaxls._methods.steppers.method import Method, line_stepper
 from jaxls._optax.halves import direction_half, search_half
 from jaxls._optax.solver import Solver, method_of
-from jaxls._steps.method import Method, line_stepper
 from jaxls.initial_steps import InitialStep
 from jaxls.modifications import Modification
 from jaxls.searches import Search, strong_wolfe

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import manifolds
-from jaxls._compile import primitive
+from jaxls._backend import primitive
 from tests.problems import (
     FIRST_ORDER,
     METHODS,

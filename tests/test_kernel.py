@@ -9,8 +9,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxls
-from jaxls._compile import kernel
-from jaxls._compile.sums import with_fast_sums
+from jaxls._backend import kernel
+from jaxls._backend.sums import with_fast_sums
 from tests.problems import START, rosenbrock
 
 

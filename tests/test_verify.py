@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxls._core.space import Space
 from jaxls._problem.objective import Derivatives, build_objective
 from jaxls._problem.problem import Problem
+from jaxls._problem.space import Space
 from jaxls._verify import dense, survey
 from jaxls._verify.conclusion import Verdict, conclude
 from jaxls._verify.curvature import Products, by_differences

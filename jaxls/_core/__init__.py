@@ -1,1 +1,1 @@
-"""What every part and driver builds on: vectors, spaces and tracing."""
+"""What every other folder may use: parts, packing and printing."""

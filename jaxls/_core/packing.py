@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxls._core.vectors import is_explicitly_sharded, is_known
+from jaxls._linalg.vectors import is_explicitly_sharded, is_known
 
 _SMALL = 1024  # entries
 

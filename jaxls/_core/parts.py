@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxls._core.fingerprint import ByIdentity, hashable
+from jaxls._tracing.fingerprint import ByIdentity, hashable
 
 Class = TypeVar("Class", bound=type)
 MAX_COMPILED = 256  # programs, after which the least recently used is dropped

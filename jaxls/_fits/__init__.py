@@ -1,1 +1,1 @@
-"""Least squares, curve fits and their standard errors."""
+"""What a fit adds to a solve: starts, errors, intervals and its table."""

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import linalg, svd
-from jaxls._core import vectors as vec
-from jaxls._core.protocols import Jacobian
-from jaxls._core.space import Space
-from jaxls._core.vectors import Vector, matmul, ratio
-from jaxls.trust_regions._gauss_newton import columns_along, factor, scaled_gram
+from jaxls._linalg import linalg, svd
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, matmul, ratio
+from jaxls._methods.models.gauss_newton import columns_along, factor, scaled_gram
+from jaxls._methods.protocols import Jacobian
+from jaxls._problem.space import Space
 
 _NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxls._core.parts import identity_key
-from jaxls._core.vectors import Vector
+from jaxls._linalg.vectors import Vector
+from jaxls._methods.steppers.method import Method
 from jaxls._problem.objective import Derivatives, Objective, build_objective, comparable
 from jaxls._problem.residuals import Fitting, build_residuals
-from jaxls._steps.method import Method
 
 
 class OfMethod:

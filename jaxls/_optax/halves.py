@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled, options_as
-from jaxls._core.protocols import Direction, Move
-from jaxls._core.vectors import Vector, select
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, select
+from jaxls._methods.protocols import Direction, Move
+from jaxls._methods.steppers.line import LineStepper, line_at
+from jaxls._methods.steppers.method import Method, check_fits
+from jaxls._methods.steppers.stepper import run_trials, slope_along
+from jaxls._methods.steppers.trials import begin_search
 from jaxls._optax.arguments import OfMethod, leaves_of, objective_of, require_given, shaped_like
 from jaxls._optax.solver import Init, Update
 from jaxls._optax.states import FORMAT_VERSION, DirectionState, SolverState
 from jaxls._optax.step import conclude, prepare, uphill
 from jaxls._problem.problem import Problem
-from jaxls._steps.line import LineStepper, line_at
-from jaxls._steps.method import Method, check_fits
-from jaxls._steps.stepper import run_trials, slope_along
-from jaxls._steps.trials import begin_search
 
 
 def _search_along(

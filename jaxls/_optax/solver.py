@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import call_compiled
-from jaxls._core.vectors import Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
+from jaxls._methods.steppers.method import Method, check_fits
+from jaxls._methods.steppers.stepper import Stepper
 from jaxls._optax.arguments import (
     OfMethod,
     leaves_of,
@@ -21,8 +23,6 @@ from jaxls._optax.arguments import (
 from jaxls._optax.states import SolverState
 from jaxls._optax.step import first_state, step
 from jaxls._problem.problem import Problem
-from jaxls._steps.method import Method, check_fits
-from jaxls._steps.stepper import Stepper
 
 
 class Init(OfMethod):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxls._core.vectors import Vector
+from jaxls._linalg.vectors import Vector
 from jaxls.initial_steps import LastStep
 
 FORMAT_VERSION = 1

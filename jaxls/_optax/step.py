@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import options_as
-from jaxls._core.vectors import Vector, select
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, select
+from jaxls._methods.steppers.recovery import should_retry, steps_are_short, way_off_saddle
+from jaxls._methods.steppers.rounding import Rounding, rounding_at
+from jaxls._methods.steppers.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
+from jaxls._methods.steppers.trials import Trials, of_start, request
 from jaxls._optax.arguments import leaves_of, shaped_like
 from jaxls._optax.states import FORMAT_VERSION, SolverState
 from jaxls._problem.problem import Problem
-from jaxls._steps.recovery import should_retry, steps_are_short, way_off_saddle
-from jaxls._steps.rounding import Rounding, rounding_at
-from jaxls._steps.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
-from jaxls._steps.trials import Trials, of_start, request
 from jaxls.initial_steps import LastStep
 from jaxls.searches import Line
 from jaxls.status import SearchStatus

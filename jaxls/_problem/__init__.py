@@ -1,1 +1,1 @@
-"""What is minimized: the objective, its inputs, and the space that x moves in."""
+"""An objective in a space, and the derivatives of its minimum."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.parts import require_choice
-from jaxls._core.tracing import Closure, trace
+from jaxls._tracing.trace import Closure, trace
 
 _NAMED: dict[str, Any] = {
     "linear": None,

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jax import Array
 
-from jaxls._core import linalg
-from jaxls._core import vectors as vec
 from jaxls._core.parts import Number, is_array, part, require_choice, split
-from jaxls._core.protocols import Jacobian
-from jaxls._core.tracing import Batched, Closure, trace
-from jaxls._core.vectors import Operator, Vector
-from jaxls._problem import outputs
-from jaxls._problem.arguments import Arguments, explain, trace_with
+from jaxls._inputs import outputs
+from jaxls._inputs.arguments import Arguments, explain, trace_with
+from jaxls._linalg import linalg
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector
+from jaxls._methods.protocols import Jacobian
+from jaxls._tracing.trace import Batched, Closure, trace
 
 
 class Objective(Protocol):

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.tracing import Closure, trace
-from jaxls._core.vectors import Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
+from jaxls._tracing.trace import Closure, trace
 
 
 @part

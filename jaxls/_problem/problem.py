@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.protocols import LocalInfo
-from jaxls._core.space import Point, Space
-from jaxls._core.vectors import Operator, Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector
+from jaxls._methods.protocols import LocalInfo
 from jaxls._problem.objective import Objective
 from jaxls._problem.preconditioner import Preconditioner
+from jaxls._problem.space import Point, Space
 
 
 class Seen(NamedTuple):

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import part, require, require_choice
-from jaxls._core.protocols import Jacobian
-from jaxls._core.tracing import Closure, trace
-from jaxls._core.vectors import Operator, Vector, matmul
-from jaxls._problem import outputs
-from jaxls._problem.arguments import Arguments, trace_with
+from jaxls._inputs import outputs
+from jaxls._inputs.arguments import Arguments, trace_with
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector, matmul
+from jaxls._methods.protocols import Jacobian
 from jaxls._problem.losses import trace_loss
 from jaxls._problem.objective import (
     Function,
@@ -24,6 +23,7 @@ from jaxls._problem.objective import (
     require_function,
     resolve,
 )
+from jaxls._tracing.trace import Closure, trace
 
 # The loss's own curvature vanishes on an outlier, and far from the fit every point is one. This
 # share of the weight ρ′ keeps a step within a few times that of reweighted least squares.

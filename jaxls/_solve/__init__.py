@@ -1,1 +1,1 @@
-"""The loops of `minimize`, and the state that they carry."""
+"""The loops, their stopping rules and their saved states."""

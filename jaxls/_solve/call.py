@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxls._core import vectors as vec
 from jaxls._core.parts import part
-from jaxls._core.protocols import Work
-from jaxls._core.vectors import Vector, first_of
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of
+from jaxls._methods.protocols import Work
+from jaxls._methods.steppers import trials
+from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._rules.rule import Rule
 from jaxls._solve import progress
 from jaxls._solve.monitoring import Monitor
+from jaxls._solve.rule import Rule
 from jaxls._solve.saved import SolveState
 from jaxls._solve.state import State
-from jaxls._steps import trials
-from jaxls._steps.stepper import Stepper
 from jaxls.result import Result
 from jaxls.status import Status
 

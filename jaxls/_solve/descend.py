@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
-from jaxls._core.vectors import first_of, select
-from jaxls._rules.rule import Step
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import first_of, select
+from jaxls._methods.steppers.recovery import perturbed, should_retry
+from jaxls._methods.steppers.rounding import Rounding, rounding_at
+from jaxls._methods.steppers.stepper import Origin, last_step, move_of, natural_length, try_step
 from jaxls._solve import monitoring, progress
 from jaxls._solve.call import Call
 from jaxls._solve.monitoring import History, Iterate
 from jaxls._solve.progress import Progress
+from jaxls._solve.rule import Step
 from jaxls._solve.state import Limits, State
-from jaxls._steps.recovery import perturbed, should_retry
-from jaxls._steps.rounding import Rounding, rounding_at
-from jaxls._steps.stepper import Origin, last_step, move_of, natural_length, try_step
 from jaxls.status import Status
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxls._core import host
-from jaxls._core import vectors as vec
+from jaxls._backend import callbacks as host
 from jaxls._core.parts import part
-from jaxls._core.tracing import Closure
-from jaxls._core.vectors import Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
+from jaxls._tracing.trace import Closure
 
 
 class Iterate(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.vectors import first_of
-from jaxls._steps.rounding import ULPS, Rounding
-from jaxls._steps.trials import Trials
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import first_of
+from jaxls._methods.steppers.rounding import ULPS, Rounding
+from jaxls._methods.steppers.trials import Trials
 from jaxls.status import SearchStatus, Status
 
 # Steps taken on slopes alone may wander this long without a record, and a quarter of the solve's

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.protocols import Work
-from jaxls._core.space import Point
-from jaxls._core.vectors import Vector, select
-from jaxls._rules.default import CHECK_AGAIN, RuleState
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, select
+from jaxls._methods.protocols import Work
+from jaxls._methods.steppers.trials import Outcome, Trials, no_outcome
+from jaxls._problem.space import Point
+from jaxls._solve.default_rule import CHECK_AGAIN, RuleState
 from jaxls._solve.monitoring import History
 from jaxls._solve.progress import Progress
 from jaxls._solve.state import State
-from jaxls._steps.trials import Outcome, Trials, no_outcome
 from jaxls._verify import survey as surveys
 from jaxls.searches import Line, Trial
 from jaxls.status import Status

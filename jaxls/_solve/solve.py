@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
 from jaxls._core.packing import pack
 from jaxls._core.parts import options_as
-from jaxls._core.vectors import Vector, first_of, select
-from jaxls._rules.rule import Finding, Situation
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._methods.steppers.trials import request
 from jaxls._solve.call import Call, initial_state
 from jaxls._solve.descend import can_descend, descend
+from jaxls._solve.rule import Finding, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Limits, State
-from jaxls._steps.trials import request
 from jaxls.result import Result
 from jaxls.status import Status
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core.protocols import Work
-from jaxls._core.space import Point
+from jaxls._methods.protocols import Work
+from jaxls._methods.steppers.trials import Trials
+from jaxls._problem.space import Point
 from jaxls._solve.monitoring import History
 from jaxls._solve.progress import Progress
-from jaxls._steps.trials import Trials
 from jaxls.status import Status
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.vectors import Vector, first_of
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of
 from jaxls._verify import inspection
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.survey import Stage, Survey, allowance_of, cancellation_of, margin_of, side_sign

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
-from jaxls._core.space import Point
-from jaxls._core.vectors import Operator, Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector
 from jaxls._problem.objective import has_second_derivative
 from jaxls._problem.problem import Problem
+from jaxls._problem.space import Point
 from jaxls._verify.scales import Scales, largest_of, relative
 
 # Curvature under this many rounding units of the diagonal's may be rounding error itself.

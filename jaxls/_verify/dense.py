@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
-from jaxls._core.space import Point, Space
-from jaxls._core.vectors import Vector, matmul, ratio
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, matmul, ratio
+from jaxls._problem.space import Point, Space
 from jaxls._verify.curvature import FARTHEST, WEAK, Curvature, Products, Ray, finite_part
 from jaxls._verify.scales import scales_at
 

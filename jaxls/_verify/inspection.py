@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.space import Point, Space
-from jaxls._core.vectors import Vector, select
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, select
 from jaxls._problem.problem import Problem
+from jaxls._problem.space import Point, Space
 from jaxls._verify import dense, iterative
 from jaxls._verify.curvature import Curvature, Ray, hessian_products
 from jaxls._verify.iterative import Effort

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import krylov
-from jaxls._core import vectors as vec
-from jaxls._core.space import Point, Space
-from jaxls._core.vectors import Operator, Vector, ratio, select
+from jaxls._linalg import krylov
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector, ratio, select
+from jaxls._problem.space import Point, Space
 from jaxls._verify.curvature import WEAK, Curvature, Products, Ray, finite_part
 from jaxls._verify.scales import Scales, relative, scales_at, total, weighted_square
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.space import Space
-from jaxls._core.vectors import Vector
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
 from jaxls._problem.problem import Seen
+from jaxls._problem.space import Space
 
 NEIGHBOURS = 4  # at 16, 8, 4 and 2 units: enough to change the rounding, and too few to bend f
 _FARTHEST = 1 / 256  # relative. In 16 bits, a few units of rounding are a long way.

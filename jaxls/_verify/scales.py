@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import vectors as vec
-from jaxls._core.space import Point, Space
-from jaxls._core.vectors import Vector, ratio
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, ratio
+from jaxls._problem.space import Point, Space
 
 # f feels a direction if one reach along it would raise f by this many times its noise. Where an
 # exponential tail sinks into the noise, the figure is (log ε)²: about 1,300 in float64.

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import krylov, linalg
-from jaxls._core import vectors as vec
-from jaxls._core.space import Space
-from jaxls._core.vectors import Operator, Vector, matmul
+from jaxls._linalg import krylov, linalg
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector, matmul
+from jaxls._problem.space import Space
 
 
 def by_matrix(space: Space, x: Vector, hessian: Operator) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import vectors as vec
-from jaxls._core.vectors import Vector, first_of, ratio, select
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of, ratio, select
 from jaxls._problem.problem import Problem, Seen
 from jaxls._verify import inspection
 from jaxls._verify.curvature import FARTHEST

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.parts import require_choice
-from jaxls._core.vectors import matmul
+from jaxls._linalg.vectors import matmul
 from jaxls.manifolds import _matrices as matrices
 from jaxls.manifolds._base import Manifold, as_float, tolerance
 from jaxls.manifolds._matrices import adjoint, hermitian_part

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import linalg
-from jaxls._core.vectors import matmul
+from jaxls._linalg import linalg
+from jaxls._linalg.vectors import matmul
 
 
 def adjoint(a: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core.vectors import matmul
+from jaxls._linalg.vectors import matmul
 from jaxls.manifolds import _matrices as matrices
 from jaxls.manifolds._base import Manifold, as_float, tolerance
 from jaxls.manifolds._matrices import adjoint, hermitian_part

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import linalg
 from jaxls._core.parts import part, require
+from jaxls._linalg import linalg
 from jaxls.modifications._protocol import Factored, Modification, check_delta, shift_to_definite
 
 

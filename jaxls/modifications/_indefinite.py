@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import linalg
 from jaxls._core.parts import part
-from jaxls._core.vectors import ratio
+from jaxls._linalg import linalg
+from jaxls._linalg.vectors import ratio
 from jaxls.modifications._protocol import Factored, Modification, check_delta
 
 _GROWTH_BALANCE = (1 + math.sqrt(17)) / 8  # equalizes the growth of 1×1 and 2×2 pivots

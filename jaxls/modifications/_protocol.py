@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import linalg
 from jaxls._core.parts import require
+from jaxls._linalg import linalg
 
 
 class Modification(Protocol):

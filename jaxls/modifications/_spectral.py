@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core import linalg
 from jaxls._core.parts import part
-from jaxls._core.vectors import matmul
+from jaxls._linalg import linalg
+from jaxls._linalg.vectors import matmul
 from jaxls.modifications._protocol import Modification, as_square, check_delta, floor
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxls._api.curve_fit import parameter_names
 from jaxls._core.parts import call_compiled
-from jaxls._core.protocols import Jacobian
-from jaxls._core.space import Space
-from jaxls._fits.curve_fit import parameter_names
 from jaxls._fits.errors import spread_of, with_infinities
+from jaxls._methods.protocols import Jacobian
+from jaxls._problem.space import Space
 from jaxls.scipy import _differences
 from jaxls.scipy._least_squares import read_bounds, solve
 from jaxls.scipy._python import dense, keeps_records

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxls import solvers
-from jaxls._core import vectors as vec
+from jaxls._api.least_squares import fit_one
 from jaxls._fits.fit import Fit, as_fit
-from jaxls._fits.least_squares import fit_one
-from jaxls._problem.bounds import Bounds
+from jaxls._inputs.bounds import Bounds
+from jaxls._linalg import vectors as vec
 from jaxls._solve.call import Call
 from jaxls.result import Result
 from jaxls.scipy._differences import Differences

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxls import _minimize
-from jaxls._core.space import Space
+from jaxls._api import minimize as _minimize
+from jaxls._inputs.bounds import Bounds
 from jaxls._optax.solver import Solver, method_of
-from jaxls._problem.bounds import Bounds
 from jaxls._problem.problem import Problem
+from jaxls._problem.space import Space
 from jaxls.result import Result
 from jaxls.scipy import _methods
 from jaxls.scipy._differences import Differences

@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
-from jaxls._core import host
-from jaxls._core.fingerprint import opened
+from jaxls._backend import callbacks as host
 from jaxls._solve.monitoring import Iterate
+from jaxls._tracing.fingerprint import opened
 
 SLOWER = (
     " The function ran in Python. Written with jax.numpy, it would be faster and more accurate."

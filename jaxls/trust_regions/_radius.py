@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.parts import part
-from jaxls._core.vectors import first_of
+from jaxls._linalg.vectors import first_of
 from jaxls.searches import Line, Trial, Verdict
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core import krylov, linalg
-from jaxls._core.vectors import matmul, ratio
+from jaxls._linalg import krylov, linalg
+from jaxls._linalg.vectors import matmul, ratio
 
 _MAX_SHIFTS = 60
 

@@ -1,0 +1,1 @@
+"""The public calls. Each reads its inputs, traces, solves and finishes."""

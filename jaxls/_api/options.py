@@ -1,0 +1,247 @@
+"""Check the arguments of a solve, and gather them into a call."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxls import solvers
+from jaxls._core.parts import require
+from jaxls._linalg import vectors as vec
+from jaxls._methods.steppers.method import Method
+from jaxls._optax.solver import Solver, method_of
+from jaxls._problem.objective import Objective
+from jaxls._solve import solve
+from jaxls._solve.call import Call
+from jaxls._solve.default_rule import DefaultRule
+from jaxls._solve.monitoring import Iterate, Monitor
+from jaxls._solve.rule import ABSENT, Rule
+from jaxls._solve.saved import FORMAT_VERSION, SolveState
+from jaxls._solve.solve import with_structure
+from jaxls._solve.tolerances import Tolerances
+from jaxls._tracing.trace import Closure, example, trace
+
+DEFAULT_MAXITER = 10_000
+DEFAULT_HISTORY = 1_000
+MAX_DEFAULT_BFGS = 150
+MAX_INFERRED_SCALE = 100_000  # beyond this, one more vector and its passes cost too much
+
+_NAMED: dict[str, Callable[[], Solver]] = {
+    "steepest_descent": solvers.steepest_descent,
+    "conjugate_gradient": solvers.conjugate_gradient,
+    "bfgs": solvers.bfgs,
+    "dfp": solvers.dfp,
+    "sr1": solvers.sr1,
+    "ssbroyden": solvers.ssbroyden,
+    "lbfgs": solvers.lbfgs,
+    "newton": solvers.newton,
+    "newton_cg": solvers.newton_cg,
+    "trust_region": solvers.trust_region,
+    "levenberg_marquardt": solvers.levenberg_marquardt,
+    "gauss_newton": solvers.gauss_newton,
+    # SciPy's names
+    "lm": solvers.levenberg_marquardt,
+    "CG": solvers.conjugate_gradient,
+    "L-BFGS-B": solvers.lbfgs,
+    "trust-exact": functools.partial(solvers.trust_region, "exact"),
+    "dogleg": functools.partial(solvers.trust_region, "dogleg"),
+    "trust-ncg": functools.partial(solvers.trust_region, "steihaug"),
+}
+
+
+@functools.cache
+def _named(name: str) -> Method:
+    def letters(text: str) -> str:
+        return "".join(filter(str.isalnum, text.lower()))
+
+    for known, build in _NAMED.items():
+        if letters(known) == letters(name):
+            return method_of(build())
+    raise ValueError(f"Got method={name!r}. Choose one of {', '.join(_NAMED)}.")
+
+
+def _chosen(method: Any, x: Any, manifold: Any) -> Method:
+    if method is None:
+        n = sum(leaf.size for leaf in x)
+        if manifold is not None or n > MAX_INFERRED_SCALE or vec.is_explicitly_sharded(example(x)):
+            return _named("lbfgs")
+        return (
+            _named("bfgs") if n <= MAX_DEFAULT_BFGS else method_of(solvers.lbfgs(infer_scale=True))
+        )
+    if isinstance(method, str):
+        return _named(method)
+    if not isinstance(method, Solver):
+        raise TypeError(
+            f"Got method={method!r}. Pass a name such as 'lbfgs', or a built jaxls solver such as "
+            "jaxls.lbfgs(). Other optax transformations have no stopping rule to drive."
+        )
+    return method_of(method)
+
+
+def _method(method: Any, x: Any, manifold: Any, bounds: Any) -> Method:
+    chosen = _chosen(method, x, manifold)
+    if manifold is not None:
+        if chosen.manifold is not None and manifold != chosen.manifold:
+            raise ValueError("The solver and the call name different manifolds. Give only one.")
+        chosen = dataclasses.replace(chosen, manifold=manifold)
+    if bounds is not None:
+        if chosen.bounds is not None and bounds is not chosen.bounds:
+            raise ValueError("The solver and the call both have bounds. Give them only once.")
+        chosen = dataclasses.replace(chosen, bounds=bounds)
+    return chosen
+
+
+def _stack(values: list[Any], dtype: Any) -> Any:
+    """The values as one operand."""
+    if any(isinstance(value, jax.Array) for value in values):
+        return jnp.stack([jnp.asarray(value).astype(dtype) for value in values])
+    return np.array(values, dtype)
+
+
+def _checked(name: str, value: Any, least: int, default: Any) -> Any:
+    if value is None:
+        return default
+    if not (isinstance(value, int | float) and value >= least):
+        require(
+            lambda v: v.ndim == 0 and v >= least, f"one number, {least} or more", **{name: value}
+        )
+    is_budget = name.startswith("max") and not isinstance(value, jax.Array)
+    return min(value, solve.NO_LIMIT) if is_budget else value
+
+
+def _rule(rtol: Any, **tolerances: Any) -> Rule:
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    given = [name for name, value in tolerances.items() if value is not None]
+    if given and rtol is not None:
+        raise ValueError(
+            f"`rtol` sets the default rule, which `{given[0]}` replaces. Give only one."
+        )
+    if given:
+        return Tolerances(
+            _stack([_checked(*item, 0, ABSENT) for item in tolerances.items()], dtype)
+        )
+    if rtol is not None:
+        require(lambda rtol: rtol.ndim == 0 and 0 < rtol < 1, "one number, 0 < rtol < 1", rtol=rtol)
+    return DefaultRule(_stack([ABSENT, ABSENT, ABSENT if rtol is None else rtol], dtype))
+
+
+def saved_state(name: str, saved: Any) -> SolveState | None:
+    if saved is None:
+        return None
+    state = saved.state if hasattr(saved, "packed_state") else saved
+    if not isinstance(state, SolveState):
+        raise TypeError(
+            f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
+            "has one only with keep_state=True."
+        )
+    if not isinstance(state.version, jax.core.Tracer) and np.any(
+        np.asarray(state.version) > FORMAT_VERSION
+    ):
+        raise ValueError(
+            f"This jaxls reads saved states up to format {FORMAT_VERSION}. Upgrade it."
+        )
+    return state
+
+
+def _trace_stop(
+    stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
+) -> Closure:
+    value, aux = objective.shapes
+    real: Any
+    whole: Any
+    real, whole = (jax.ShapeDtypeStruct((), dtype) for dtype in (vec.scalar_dtype(x), np.int32))
+
+    def test(iterate: Iterate) -> Any:
+        answer = jnp.asarray(stop(iterate))
+        if answer.shape != () or answer.dtype != bool:
+            raise TypeError(f"`stop` returned {answer.dtype}{list(answer.shape)}. Return one bool.")
+        return answer
+
+    tree = treedef.unflatten(x)
+    return trace(
+        test,
+        Iterate(
+            x=tree, fun=value, jac=tree, aux=aux, grad_norm=real, step=real, nit=whole, nfev=whole
+        ),
+    )
+
+
+def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
+    if not isinstance(history, bool):
+        require(
+            lambda n: n.dtype.kind == "i" and n >= 1, "True or a number of steps", history=history
+        )
+        return int(history) + 1
+    if not (history or keep_iterates):
+        return 0
+    if isinstance(maxiter, jax.core.Tracer):
+        raise TypeError("A traced maxiter cannot size the history. Pass history=<number of steps>.")
+    return int(DEFAULT_HISTORY if maxiter is None else maxiter) + 1
+
+
+def build_call(
+    build_objective: Callable[[Any, Any, tuple[Any, ...]], Objective],
+    x: Any,
+    treedef: Any,
+    args: tuple[Any, ...],
+    *,
+    method: Any = None,
+    manifold: Any = None,
+    bounds: Any = None,
+    rtol: Any = None,
+    gtol: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    resume: SolveState | None = None,
+    warm_start: SolveState | None = None,
+    history: bool | int = False,
+    keep_iterates: bool = False,
+    stop: Callable[[Iterate], Any] | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    keep_state: bool = True,
+) -> Call:
+    if resume is not None and warm_start is not None:
+        raise ValueError(
+            "Give `resume` for the same problem or `warm_start` for a new one, not both."
+        )
+    rule = _rule(rtol, gtol=gtol, ftol=ftol, xtol=xtol)
+    budgets = [
+        _checked("maxiter", maxiter, 0, DEFAULT_MAXITER),
+        _checked("maxfev", maxfev, 1, solve.NO_LIMIT),
+    ]
+    # The cheap refusals come before the objective is traced.
+    chosen = _method(method, x, manifold, bounds)
+    problem = chosen.problem(None, treedef, x)
+    objective = build_objective(treedef, x, args)
+    test = None if stop is None else _trace_stop(stop, objective, treedef, x)
+    return Call(
+        problem=dataclasses.replace(problem, objective=objective),
+        stepper=chosen.stepper,
+        rule=rule,
+        x0=x,
+        treedef=treedef,
+        budgets=_stack(budgets, np.int32),
+        monitor=Monitor(
+            rows=_history_rows(history, keep_iterates, maxiter),
+            keep_iterates=keep_iterates,
+            stop=test,
+            callback=callback,
+            avoids_nan=bool(jax.config.jax_debug_nans),  # type: ignore[attr-defined]
+        ),
+        resume=resume,
+        warm_memory=None if warm_start is None else warm_start.direction,
+        keep_state=keep_state,
+        summary=with_structure,
+    )
+
+
+def require_known(options: dict[str, Any], own_keywords: Sequence[str]) -> None:
+    known = [*build_call.__kwdefaults__, *own_keywords, "single_kernel"]  # type: ignore[misc]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"Unknown keyword {unknown[0]!r}. Choose from {', '.join(known)}.")

@@ -1,0 +1,1 @@
+"""The engines that run a solve, and its layout on devices."""

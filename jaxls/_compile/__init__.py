@@ -1,1 +1,0 @@
-"""How a solve is compiled, batched and differentiated."""

@@ -1,0 +1,1 @@
+"""Read what people type, or say what is wrong with it."""

@@ -1,0 +1,1 @@
+"""Vectors, small matrices and Krylov methods."""

@@ -1,0 +1,1 @@
+"""Directions, models and steppers: the parts that choose where to go."""

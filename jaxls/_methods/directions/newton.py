@@ -1,0 +1,47 @@
+"""Newton's direction from a dense Hessian, repaired where it is not positive definite."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._core.parts import part
+from jaxls._linalg import linalg
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
+from jaxls._methods.protocols import Direction, Escape, LocalInfo, Proposal, Work
+from jaxls._methods.shared import dense_escape
+
+
+class NewtonState(NamedTuple):
+    hessian: Array
+
+
+@part
+class Newton(Direction):
+    modification: Any
+    equilibrate: bool
+    trusts_cholesky: bool  # a Hessian that has a Cholesky factor is used as it is
+    dense: ClassVar[bool] = True
+    uses_hessian: ClassVar[bool] = True
+
+    def init(self, x: Vector) -> NewtonState:
+        return NewtonState(jnp.zeros((vec.dimension(x),) * 2, vec.scalar_dtype(x)))
+
+    def propose(self, state: NewtonState, info: LocalInfo) -> tuple[NewtonState, Proposal]:
+        hessian = lax.cond(info.moved, info.hessian, lambda: state.hessian)
+        grad = vec.ravel(info.grad)
+        weights = linalg.equilibrate(hessian) if self.equilibrate else jnp.ones_like(grad)
+        matrix, target = linalg.rescale(hessian, weights), -grad / weights
+        factor, definite = linalg.cholesky(matrix)
+        definite &= self.trusts_cholesky
+        step = lax.cond(
+            definite,
+            lambda: linalg.cholesky_solve(factor, target),
+            lambda: self.modification.solve(matrix, target),
+        )
+        vector, work = vec.unravel(step / weights, info.x), Work(hessians=vec.count(info.moved))
+        return NewtonState(hessian), Proposal(vector, doubtful=~definite, work=work, newton=True)
+
+    def escape(self, state: NewtonState, info: LocalInfo) -> Escape:
+        return dense_escape(state.hessian, info)

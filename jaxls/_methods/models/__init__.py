@@ -1,0 +1,1 @@
+"""The quadratic models of trust regions."""

@@ -1,1 +1,0 @@
-"""Stopping rules. They measure, and never move x."""

@@ -1,0 +1,94 @@
+"""What a stopping rule is. After each step it makes a cheap claim, and then it verifies claims.
+
+A claim is the number of a `Status`: `RUNNING` for none, `CONVERGED` for steps that have become
+short, and otherwise the status that the solve would end with.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxls._linalg.vectors import Vector
+from jaxls._methods.protocols import Work
+from jaxls._methods.steppers.stepper import Begun, Stepper
+from jaxls._methods.steppers.trials import Trials
+from jaxls._problem.problem import Problem
+from jaxls._problem.space import Point
+
+ABSENT = -1.0  # a tolerance that was not given, and that nothing meets
+
+
+class Step(NamedTuple):
+    """The step that has just ended, and the one that is to follow."""
+
+    finished: Trials
+    vector: Vector
+    moved: Array
+    previous_value: Array
+    start_value: Array
+    grad_norm: Array
+    x_max: Array
+    x_scale: Array  # the size of x, with a floor for x near 0
+    stuck: Array  # neither the method nor its recovery can go on
+    failure: Array  # the status that would explain that
+    following: Begun
+
+
+class Situation(NamedTuple):
+    """A point with a claim to verify."""
+
+    problem: Problem
+    stepper: Stepper
+    memory: Any
+    point: Point
+    claim: Array
+    start_value: Array
+    effort: Array  # the steps and Hessian-vector products so far
+    budget: Array  # of evaluations
+
+
+class Finding(NamedTuple):
+    """A rule's answer to a claim."""
+
+    done: Array  # if not, the budget ran out, and the claim stands
+    status: Array  # to end with, unless `step` is taken; `RUNNING` to go on
+    has_step: Array
+    step: Vector
+    ceiling: Array  # the step is halved until f is at most this
+    evaluations: Array
+    work: Work
+
+
+class Rule(Protocol):
+    """A pytree of tolerances, with a state of its own."""
+
+    @property
+    def tolerances(self) -> Array:
+        """Three numbers, which are saved with a state to tell whether it can go on exactly."""
+
+    @property
+    def least_evaluations(self) -> int:
+        """What `verify` needs in order to get anywhere."""
+
+    def init(self, problem: Problem, x: Vector, /) -> Any: ...
+
+    def claim(
+        self, problem: Problem, stepper: Stepper, state: Any, step: Step, /
+    ) -> tuple[Array, Array]:
+        """The status, if the step settles it, and otherwise a claim to verify."""
+
+    def verifies(self, stepper: Stepper, /) -> bool:
+        """Whether it ever leaves a claim."""
+
+    def verify(self, state: Any, situation: Situation, /) -> tuple[Any, Finding]: ...
+
+    def is_near(self, grad_norm: Array, /) -> Array | bool:
+        """Whether a tolerance is so close that wandering among rounding errors may meet it."""
+
+    def is_success(self, status: Array, /) -> Array: ...
+
+    def accuracy(self, state: Any, /) -> Array | None:
+        """The relative error in x, or inf if it is not known. None if the rule never knows."""
+
+    def runaway(self, state: Any, /) -> Vector | None:
+        """Which entries of x a plateau leaves undetermined. None if the rule never knows."""
