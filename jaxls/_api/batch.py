@@ -1,14 +1,16 @@
 """`minimize_batch`: many problems, on every core or device."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import NamedSharding
 
-from jaxls._api.options import build_call
-from jaxls._backend.batch import Layout, run_batch
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._api.calls import read_call, trace_call
+from jaxls._backend.batch import one_problem, solve_batch
+from jaxls._core.options import OF_FITS, read_options
+from jaxls._inputs.batches import read_batch
+from jaxls._problem.function import trace_function
+from jaxls._solve.solve import with_structure
 from jaxls.result import Result
 
 
@@ -55,12 +57,17 @@ def minimize_batch(
         >>> abs(result.x).round(3).tolist()
         [0.0, 1.0, 2.0]
     """
-    how = Derivatives(
-        **{name: options.pop(name) for name in Derivatives._fields if name in options}
+    given = read_options(
+        options,
+        OF_FITS,
+        schedule=schedule,
+        lanes=lanes,
+        threads=threads,
+        sharding=sharding,
+        keep_state=keep_state,
+        progress=progress,
     )
-    layout = Layout(
-        schedule, lanes, threads, sharding, progress, options.pop("single_kernel", True)
-    )
-    build = functools.partial(build_call, functools.partial(build_objective, fun, how))
-    options["keep_state"] = keep_state
-    return run_batch(build, x0s, args, in_axes, layout, options, Derivatives._fields)
+    x, treedef, args, given = read_batch(x0s, args, in_axes, given)
+    with one_problem():
+        call = trace_call(read_call(x, treedef, given), trace_function, fun, args, given)
+    return solve_batch(call, with_structure, given)

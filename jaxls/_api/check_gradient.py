@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxls._core.parts import call_compiled
+from jaxls._backend.engines import run
+from jaxls._core.options import Options
 from jaxls._core.printing import is_concrete, sentences
 from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
-from jaxls._problem.objective import Derivatives, build_objective, comparable
+from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
 from jaxls._verify.noise import NEIGHBOURS, neighbour, unexplained
@@ -159,6 +160,7 @@ def check_gradient(
         Nocedal & Wright, Numerical Optimization, section 8.1.
     """
     leaves, treedef = flatten_start(x, "x")
-    objective = build_objective(fun, Derivatives(has_aux, jac), treedef, leaves, as_args(args))
-    objective = comparable(objective, leaves, curvature=False)
-    return call_compiled(_compare_slopes, Problem(objective, Space()), leaves)
+    objective = trace_function(
+        fun, treedef, leaves, as_args(args), Options(has_aux=has_aux, jac=jac)
+    )
+    return run(_compare_slopes, Problem(objective, Space()), leaves)

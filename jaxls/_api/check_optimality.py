@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxls._core.parts import call_compiled, require, require_size
+from jaxls._backend.engines import run
+from jaxls._core.options import Options
+from jaxls._core.parts import as_operand, require, require_size
 from jaxls._core.printing import is_concrete, sentences
-from jaxls._inputs.bounds import with_bounds
-from jaxls._inputs.start import as_args, build_space, flatten_start
+from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of
-from jaxls._methods.steppers.method import MAX_DENSE
-from jaxls._problem.objective import Derivatives, build_objective, comparable
+from jaxls._methods.steppers.method import MAX_DENSE, read_space
+from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
-from jaxls._solve.solve import NO_LIMIT
+from jaxls._solve.call import NO_LIMIT
+from jaxls._solve.tangents import constant
 from jaxls._verify import spectrum
 from jaxls._verify import survey as surveys
 from jaxls._verify.conclusion import Verdict, conclude
@@ -187,12 +189,15 @@ def check_optimality(
     require_size("lanczos_steps", lanczos_steps)
     if gtol is not None:
         require(lambda gtol: gtol >= 0, "gtol >= 0", gtol=gtol)
-        gtol = jnp.asarray(gtol)
-    how = Derivatives(has_aux, autodiff=autodiff)
-    objective = build_objective(fun, how, treedef, leaves, as_args(args))
-    problem = Problem(
-        comparable(objective, leaves, curvature=True),
-        with_bounds(build_space(manifold, treedef, leaves), bounds, treedef, leaves),
+        gtol = as_operand(gtol)
+    space, options = (
+        read_space(manifold, bounds, treedef, leaves),
+        Options(has_aux=has_aux, autodiff=autodiff),
     )
+    objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
     dense = n <= _DEFAULT_DENSE if dense is None else dense
-    return call_compiled(examine, problem, leaves, gtol, dense, min(lanczos_steps, 4 * n))
+    return run(_examine, Problem(objective, space), leaves, gtol, dense, min(lanczos_steps, 4 * n))
+
+
+def _examine(*inputs: Any) -> Optimality:
+    return examine(*constant(inputs))

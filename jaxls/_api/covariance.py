@@ -10,18 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxls._api.check_optimality import examine
-from jaxls._core.parts import call_compiled
+from jaxls._backend.engines import run
+from jaxls._core.options import Options
 from jaxls._core.printing import entry_names, is_concrete, sentences
 from jaxls._fits.errors import as_inverse_of, with_infinities
-from jaxls._inputs.bounds import with_bounds
-from jaxls._inputs.start import as_args, build_space, flatten_start
+from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import MAX_FACTORED
-from jaxls._problem.objective import Derivatives, build_objective, comparable, has_second_derivative
+from jaxls._methods.steppers.method import read_space
+from jaxls._problem.autodiff import one_by_one
+from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
-from jaxls._tracing.trace import is_top_level
+from jaxls._solve.implicit import hessian_on_face
+from jaxls._solve.tangents import constant
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import Conjugate, conjugate_axes
 from jaxls.status import Status
@@ -84,10 +87,13 @@ def _is_measured(problem: Problem, point: Point, axes: Conjugate) -> Array:
     return positive & (~weak | ((rises > 1 / _AGREES) & (rises < _AGREES)))
 
 
+def _hessian(problem: Problem, x: Vector) -> Array:
+    product = hessian_on_face(problem, x)
+    return one_by_one(lambda axis: vec.ravel(product(vec.unravel(axis, x))), vec.ravel(x))
+
+
 def _covariance(problem: Problem, x: Vector) -> Covariance:
-    fixed, found = jax.tree.map(
-        lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, (problem, x)
-    )
+    fixed, found = constant((problem, x))
     status = jnp.asarray(examine(fixed, found).status)
     point = fixed.evaluate(fixed.space.clip(found))
     face = fixed.space.face(point)
@@ -102,10 +108,9 @@ def _covariance(problem: Problem, x: Vector) -> Covariance:
     inverse = matmul(
         axes.rows.T * jnp.where(measured, ratio(1, axes.curvatures), 0)[None, :], axes.rows
     )
-    if has_second_derivative(problem.objective, x):
-        inverse = as_inverse_of(face.restrict(problem.objective.hessian(x), found), inverse)
     success = status == Status.CONVERGED.value
-    matrix, stderr = with_infinities(inverse, undetermined | ~success, x)
+    inverse = as_inverse_of(inverse, success, _hessian, Problem(problem.objective, face), x)
+    matrix, stderr = with_infinities(inverse, 1, undetermined | ~success, x)
     return Covariance(matrix=matrix, stderr=stderr, success=success, status=status)
 
 
@@ -145,10 +150,10 @@ def covariance(
             f"A covariance takes at most {MAX_FACTORED:,} parameters, not {n:,}. Pass the others "
             "in `args`."
         )
-    space = with_bounds(build_space(None, treedef, leaves), bounds, treedef, leaves)
-    how = Derivatives(has_aux=has_aux, autodiff=autodiff)
-    objective = build_objective(fun, how, treedef, leaves, as_args(args))
-    if is_top_level():  # a derivative of the errors would need the rules themselves
-        objective = comparable(objective, leaves, curvature=True)
-    found = call_compiled(_covariance, Problem(objective, space), leaves)
+    space, options = (
+        read_space(None, bounds, treedef, leaves),
+        Options(has_aux=has_aux, autodiff=autodiff),
+    )
+    objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
+    found = run(_covariance, Problem(objective, space), leaves)
     return found._replace(stderr=treedef.unflatten(found.stderr))

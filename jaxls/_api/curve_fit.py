@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxls._api.least_squares import fit_one
-from jaxls._core.parts import part
-from jaxls._fits.errors import spread_of, with_infinities
+from jaxls._api.calls import read_call, trace_call
+from jaxls._api.least_squares import for_a_fit
+from jaxls._backend.driver import solve
+from jaxls._backend.engines import run
+from jaxls._core.options import OF_BATCHES, OF_FUNCTIONS, read_options
+from jaxls._fits.errors import Data, errors_of
 from jaxls._fits.fit import Fit, Names, as_fit
 from jaxls._inputs.measurements import (
     Measurements,
@@ -21,9 +23,8 @@ from jaxls._inputs.measurements import (
 from jaxls._inputs.start import flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._methods.models.gauss_newton import require_factorable
-from jaxls._solve.call import Call
+from jaxls._problem.residuals import trace_residuals
 from jaxls._tracing.trace import example
-from jaxls.result import Result
 
 
 def predict(model: Callable[..., Any], xdata: Any, p: Any) -> Any:
@@ -31,38 +32,6 @@ def predict(model: Callable[..., Any], xdata: Any, p: Any) -> Any:
         return model(xdata, **p)
     is_sequence = isinstance(p, tuple | list) or getattr(p, "ndim", 0) > 0
     return model(xdata, *p) if is_sequence else model(xdata, p)
-
-
-@part
-class WithErrors:
-    measurements: Measurements
-    absolute_sigma: Any
-    names: Names | None
-
-    def __call__(self, call: Call, result: Result) -> Fit:
-        fit, x, space = as_fit(call, result), result.x, call.problem.space
-        face = space.face(space.point(x, result.fun, vec.conj(result.jac), None))
-        jacobian = call.problem.objective.jacobian(x, 0.0)  # type: ignore[call-arg]
-        spread = spread_of(jacobian, face, x)
-        dtype, chi2 = spread.matrix.dtype, 2 * fit.cost
-        dof = self.measurements.points() * (1 + jnp.iscomplexobj(fit.residuals)) - spread.rank
-        # Data are known no better than they are rounded, however exactly they fit.
-        y = self.measurements.whiten(jnp.asarray(self.measurements.y))
-        rounding = lax.stop_gradient(vec.dot((y,), (y,))) * (vec.epsilon((y,)) / 4) ** 2
-        scatter = jnp.maximum(chi2.astype(dtype), rounding.astype(dtype))
-        variance = scatter / jnp.maximum(dof, 1).astype(dtype)
-        no_scatter = (dof <= 0) & jnp.logical_not(self.absolute_sigma) & face.free_entries(x)
-        unknown = spread.undetermined | no_scatter | ~fit.success
-        matrix = spread.matrix * jnp.where(self.absolute_sigma, 1, variance)
-        covariance, stderr = with_infinities(matrix, unknown, x)
-        return fit._replace(
-            covariance=covariance,
-            stderr=call.treedef.unflatten(stderr),
-            chi2=chi2,
-            dof=dof,
-            fixed=call.treedef.unflatten(space.fixed(x)),
-            names=self.names,
-        )
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str]:
@@ -155,9 +124,35 @@ def curve_fit(
 
     names = parameter_names(model)
     named = is_vector(p0) and len(names) >= len(p0)
-    summary = WithErrors(found, absolute_sigma, Names(tuple(names)) if named else None)
     options |= {"bounds": bounds, "loss": loss, "jac": jac and weighted_jac}
-    return fit_one(residuals, p0, (xdata, found), summary, options)
+    given = for_a_fit(read_options(options, OF_FUNCTIONS + OF_BATCHES))
+    call = read_call(leaves, treedef, given)
+    call = trace_call(call, trace_residuals, residuals, (xdata, found), given)
+    result = solve(call, given)
+    y = found.whiten(jnp.asarray(found.y))
+    data = Data(
+        found.points() * (1 + jnp.iscomplexobj(y)),
+        vec.dot((y,), (y,)) * (vec.epsilon((y,)) / 4) ** 2,
+        jnp.asarray(absolute_sigma, y.real.dtype),
+    )
+    errors = run(
+        errors_of,
+        call.problem,
+        result.x,
+        result.fun,
+        result.jac,
+        result.success,
+        data,
+        jit=given.jit,
+    )
+    return as_fit(call, result)._replace(
+        covariance=errors.covariance,
+        stderr=treedef.unflatten(errors.stderr),
+        chi2=2 * result.fun,
+        dof=errors.dof,
+        fixed=treedef.unflatten(errors.fixed),
+        names=Names(tuple(names)) if named else None,
+    )
 
 
 def is_vector(p: Any) -> bool:

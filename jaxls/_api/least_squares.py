@@ -1,45 +1,27 @@
 """`least_squares` and `least_squares_batch`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import NamedSharding
 
-from jaxls._api.options import build_call, require_known, saved_state
-from jaxls._backend.batch import Layout, run_batch
-from jaxls._backend.single import run_one
+from jaxls._api.calls import read_call, trace_call
+from jaxls._backend.batch import one_problem, solve_batch
+from jaxls._backend.driver import solve
+from jaxls._core.options import OF_BATCHES, OF_FUNCTIONS, Options, read_options
 from jaxls._fits.fit import Fit, as_fit
+from jaxls._inputs.batches import read_batch
 from jaxls._inputs.bounds import as_sides
-from jaxls._inputs.start import as_args, flatten_start
+from jaxls._inputs.start import flatten_start
 from jaxls._optax.solver import Solver
-from jaxls._problem.residuals import Fitting, build_residuals
-from jaxls._solve.call import Call
+from jaxls._problem.residuals import trace_residuals
 
 
-def _build(
-    fun: Callable[..., Any], how: Fitting, summary: Any, *inputs: Any, **options: Any
-) -> Call:
-    options |= {"bounds": as_sides(options.get("bounds")), "method": options.get("method") or "lm"}
-    call = build_call(functools.partial(build_residuals, fun, how), *inputs, **options)
-    return dataclasses.replace(call, summary=summary)
-
-
-def _fitting(options: dict[str, Any]) -> Fitting:
-    return Fitting(**{name: options.pop(name) for name in Fitting._fields if name in options})
-
-
-def fit_one(
-    fun: Callable[..., Any], x0: Any, args: Any, summary: Any, options: dict[str, Any]
-) -> Any:
-    how = _fitting(options)
-    single_kernel, progress = options.pop("single_kernel", True), options.pop("progress", False)
-    require_known(options, (*Fitting._fields, "progress"))
-    for name in ("resume", "warm_start"):
-        options[name] = saved_state(name, options.get(name))
-    call = _build(fun, how, summary, *flatten_start(x0), as_args(args), **options)
-    return run_one(call, single_kernel, progress)
+def for_a_fit(options: Options) -> Options:
+    return dataclasses.replace(
+        options, method=options.method or "lm", bounds=as_sides(options.bounds)
+    )
 
 
 def least_squares(
@@ -86,7 +68,10 @@ def least_squares(
         Nocedal & Wright, Numerical Optimization, chapter 10.
     """
     options |= {"method": method, "bounds": bounds, "loss": loss, "f_scale": f_scale, "jac": jac}
-    return fit_one(fun, x0, args, as_fit, options)
+    given = for_a_fit(read_options(options, OF_FUNCTIONS + OF_BATCHES))
+    call = read_call(*flatten_start(x0), given)
+    call = trace_call(call, trace_residuals, fun, args, given)
+    return as_fit(call, solve(call, given))
 
 
 def least_squares_batch(
@@ -124,9 +109,19 @@ def least_squares_batch(
         >>> [round(entry, 3) for entry in fits.x.tolist()]
         [1.0, 2.0, 3.0]
     """
-    build = functools.partial(_build, fun, _fitting(options), as_fit)
-    layout = Layout(
-        schedule, lanes, threads, sharding, progress, options.pop("single_kernel", True)
+    given = for_a_fit(
+        read_options(
+            options,
+            OF_FUNCTIONS,
+            schedule=schedule,
+            lanes=lanes,
+            threads=threads,
+            sharding=sharding,
+            keep_state=keep_state,
+            progress=progress,
+        )
     )
-    options["keep_state"] = keep_state
-    return run_batch(build, x0s, args, in_axes, layout, options, Fitting._fields)
+    x, treedef, args, given = read_batch(x0s, args, in_axes, given)
+    with one_problem():
+        call = trace_call(read_call(x, treedef, given), trace_residuals, fun, args, given)
+    return solve_batch(call, as_fit, given)

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._core.parts import call_compiled, options_as, require, require_part
-from jaxls._inputs.start import as_args, build_space, flatten_start
+from jaxls._backend.engines import run
+from jaxls._core.options import Options
+from jaxls._core.parts import as_operand, options_as, require, require_part
+from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.directions.steepest import Steepest
-from jaxls._methods.steppers.method import line_stepper
+from jaxls._methods.steppers.method import line_stepper, read_space
 from jaxls._methods.steppers.stepper import Stepper, run_trials
 from jaxls._methods.steppers.trials import begin_search, of_start
-from jaxls._problem.objective import Derivatives, build_objective, comparable
+from jaxls._methods.users import traced_stepper
+from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls.initial_steps import unit
 from jaxls.searches import Line, Search, strong_wolfe
@@ -101,17 +104,16 @@ def line_search(
     direction = like_x("direction", direction)
     known = None
     if value is not None and grad is not None and not has_aux:
-        known = jnp.asarray(value), like_x("grad", grad)
-    objective = build_objective(fun, Derivatives(has_aux), treedef, leaves, as_args(args))
-    objective = comparable(objective, leaves, curvature=False)
-    problem = Problem(objective, build_space(manifold, treedef, leaves))
-    stepper = line_stepper(Steepest(), search, unit())
-    found = call_compiled(_search, problem, stepper, leaves, direction, jnp.asarray(step), known)
+        known = as_operand(value), like_x("grad", grad)
+    objective = trace_function(fun, treedef, leaves, as_args(args), Options(has_aux=has_aux))
+    problem = Problem(objective, read_space(manifold, None, treedef, leaves))
+    stepper = traced_stepper(line_stepper(Steepest(), search, unit()), leaves)
+    found = run(_search, problem, leaves, stepper, direction, as_operand(step), known)
     return found._replace(x=treedef.unflatten(found.x), jac=treedef.unflatten(found.jac))
 
 
 def _search(
-    problem: Problem, stepper: Stepper, x: Vector, direction: Vector, step: Array, known: Any
+    problem: Problem, x: Vector, stepper: Stepper, direction: Vector, step: Array, known: Any
 ) -> LineSearchResult:
     stepper, direction = options_as(vec.scalar_dtype(x), stepper), vec.cast_like(direction, x)
     if known is None:

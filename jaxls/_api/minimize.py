@@ -1,15 +1,16 @@
 """`minimize`: one problem."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxls._api.options import build_call, saved_state
-from jaxls._backend.single import run_one
-from jaxls._inputs.start import as_args, flatten_start
+from jaxls._api.calls import read_call, trace_call
+from jaxls._backend.driver import solve
+from jaxls._core.options import Options
+from jaxls._inputs.start import flatten_start
 from jaxls._optax.solver import Solver
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._problem.function import trace_function
 from jaxls._solve.monitoring import Iterate
+from jaxls._solve.solve import with_structure
 from jaxls.result import Result
 
 
@@ -40,13 +41,14 @@ def minimize(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     single_kernel: bool = True,
+    jit: bool | None = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by steps x ← x + α·d.
 
     With no tolerance given, it stops when measured curvature shows that every entry of x is
-    within about √ε of its final value, whatever the units. It compiles itself, and works under
-    `jit`, `vmap` and `grad`. Every call traces `fun` anew, and compiles only if its structure or
-    shapes have changed.
+    within about √ε of its final value, whatever the units. It works under `jit`, `vmap` and
+    `grad`. Every call traces `fun` anew, and compiles it only if its structure or shapes have
+    changed.
 
     Args:
         fun: The objective. It returns a real scalar.
@@ -70,7 +72,8 @@ def minimize(
             `(value, gradient)`, with `has_aux` `((value, aux), gradient)`.
         hess: A function `hess(x, *args)` for the Hessian.
         hessp: A function `hessp(x, v, *args)` for its product with a vector.
-        autodiff: `"forward"` for an objective that reverse mode cannot pass through.
+        autodiff: The mode to try first, `"reverse"` or `"forward"`. If JAX refuses it, the other
+            is used.
         resume: An earlier result or its `state`, to continue exactly. `x0` gives the structure.
         warm_start: An earlier result or its `state`, whose curvature estimate to begin with.
         history: Record a `History` of this many steps. True is `maxiter` if given, else 1,000.
@@ -80,6 +83,8 @@ def minimize(
         progress: Show a bar, and on Ctrl-C return the point reached. For plain calls only.
         single_kernel: Whether a small solve on a CPU may be compiled as one kernel, which is
             faster. Pass False if XLA fails to compile it under your own `jit`.
+        jit: True compiles the solver, and False runs it through NumPy. By default a plain call
+            begins on NumPy, and compiles once its program has run long enough to repay that.
 
     Returns:
         A `Result`. Bad numbers give a status and the best point, never an exception.
@@ -93,14 +98,9 @@ def minimize(
     Reference:
         Nocedal & Wright, Numerical Optimization, chapters 2 to 7.
     """
-    x, treedef = flatten_start(x0)
-    how = Derivatives(has_aux=has_aux, jac=jac, hess=hess, hessp=hessp, autodiff=autodiff)
-    call = build_call(
-        functools.partial(build_objective, fun, how),
-        x,
-        treedef,
-        as_args(args),
+    options = Options(
         method=method,
+        has_aux=has_aux,
         manifold=manifold,
         bounds=bounds,
         rtol=rtol,
@@ -109,11 +109,20 @@ def minimize(
         xtol=xtol,
         maxiter=maxiter,
         maxfev=maxfev,
-        resume=saved_state("resume", resume),
-        warm_start=saved_state("warm_start", warm_start),
+        jac=jac,
+        hess=hess,
+        hessp=hessp,
+        autodiff=autodiff,
+        resume=resume,
+        warm_start=warm_start,
         history=history,
         keep_iterates=keep_iterates,
         stop=stop,
         callback=callback,
+        progress=progress,
+        single_kernel=single_kernel,
+        jit=jit,
     )
-    return run_one(call, single_kernel, progress)
+    call = read_call(*flatten_start(x0), options)
+    call = trace_call(call, trace_function, fun, args, options)
+    return with_structure(call, solve(call, options))

@@ -5,138 +5,80 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxls._api.options import require_known, saved_state
+from jaxls._backend import callbacks
+from jaxls._backend.cache import compiled, jitted, on_device
+from jaxls._backend.driver import solve_traced
 from jaxls._backend.progress_bar import progress_bar, require_plain_call
-from jaxls._backend.schedules import SCHEDULES, Schedule
+from jaxls._backend.schedules import SCHEDULES, Schedule, with_fallback
 from jaxls._backend.sharding import on_each_device
-from jaxls._backend.single import execute, run, split_call, with_fallback
-from jaxls._core.parts import Skeleton, is_array, jitted, require_choice, require_size
+from jaxls._core.options import Options
+from jaxls._core.parts import Skeleton, require_choice
 from jaxls._core.target import default_is_cpu
-from jaxls._inputs import data
-from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._solve.call import Call
-from jaxls._tracing.trace import Batched, is_top_level
+from jaxls._tracing.trace import Batched, is_top_level, split_data
 from jaxls.result import Result
 from jaxls.status import Status
 
+Finish = Callable[[Call, Result], Any]
 _MIN_PER_THREAD = 16
 _MAX_PIECE = 2**14  # problems in one call from a thread
 _PROGRESS_PIECES = 50
 
 
-class Layout(NamedTuple):
-    schedule: str
-    lanes: int | None
-    threads: int | None
-    sharding: NamedSharding | None
-    progress: bool
-    single_kernel: bool
+def one_problem() -> Any:
+    """The context to trace a problem in. It knows nothing of the mesh that the batch lies on."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
-def run_batch(
-    build: Callable[..., Call],
-    x0s: Any,
-    args: Any,
-    in_axes: Any,
-    layout: Layout,
-    options: dict[str, Any],
-    own_keywords: Sequence[str],
-) -> Any:
-    require_choice("schedule", layout.schedule, SCHEDULES)
-    for name, number in (("lanes", layout.lanes), ("threads", layout.threads)):
-        if number is not None:
-            require_size(name, number)
-    require_known(options, own_keywords)
-    if layout.progress:
+def solve_batch(call: Call, finish: Finish, options: Options) -> Any:
+    """`finish(call, result)` for each row of the call's `Batched` arrays."""
+    require_choice("schedule", options.schedule, SCHEDULES)
+    if options.progress:
         require_plain_call()
-    leaves, treedef = flatten_start(x0s, "x0s")
-    x = tuple(_batched("x0s", leaf, 0) for leaf in leaves)
-    for name in ("resume", "warm_start"):
-        saved = saved_state(name, options.get(name))
-        options[name] = jax.tree.map(functools.partial(_batched, name, axis=0), saved)
-    args = _batched_args(as_args(args), in_axes)
-    # One problem knows nothing of the mesh that the batch is spread over.
-    mesh = jax.sharding.get_abstract_mesh()
-
-    def solve(call: Call) -> Any:
-        with jax.sharding.use_abstract_mesh(mesh):
-            return _solve(layout, call)
-
-    alone = jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
-    with contextlib.nullcontext() if mesh.manual_axes else alone:
-        return run(build(x, treedef, args, **options), solve)
+    with callbacks.by_number(call) as (call, _):
+        return _solve(call, finish, options)
 
 
-def _solve(layout: Layout, call: Call) -> Any:
-    skeleton, batched, operands = split_call(call)
+def _solve(call: Call, finish: Finish, options: Options) -> Any:
+    skeleton, operands = split_data(call)
+    batched = tuple(isinstance(a, Batched) and a.mapped for a in operands)
+    operands = on_device([a.value if isinstance(a, Batched) else a for a in operands])
     rows = [a for a, mapped in zip(operands, batched, strict=True) if mapped]
     if len(sizes := {a.shape[0] for a in rows}) > 1:
         raise ValueError(
             f"The batch axes of x0s and args have sizes {sorted(sizes)}. Make them equal, and mark "
             "each shared argument with None in `in_axes`."
         )
-    size, sharding = sizes.pop(), layout.sharding or _spread_of(rows)
+    size, sharding = sizes.pop(), options.sharding or _spread_of(rows)
     empty, workers = vec.is_known(size) and size == 0, 1
-    if sharding is not None and layout.progress:
+    if sharding is not None and options.progress:
         raise ValueError("A sharded batch runs as one program. Leave out progress=True.")
     if is_top_level() and default_is_cpu() and call.monitor.callback is None:
-        workers = layout.threads or max(min(_cores(), size // _MIN_PER_THREAD), 1)
+        workers = options.threads or max(min(_cores(), size // _MIN_PER_THREAD), 1)
     unstarted = None
-    if layout.progress:
+    if options.progress:
         unstarted = [np.array([0, 1], np.int32) if a is call.budgets else a for a in operands]
 
     def attempt(schedule: Schedule) -> Any:
-        plan = skeleton, schedule, batched
+        plan = skeleton, finish, schedule, batched
         if sharding is not None and not empty:
-            return jitted(_solve_sharded, *plan, _batch_sharding(sharding))(operands)
-        if empty or (workers == 1 and not layout.progress):
-            return jitted(_vmapped, *plan)(operands)
+            return compiled(_solve_sharded, *plan, _batch_sharding(sharding))(operands)
+        if empty or (workers == 1 and not options.progress):
+            return compiled(_vmapped, *plan)(operands)
         return _solve_in_pieces(plan, operands, size, workers, unstarted)
 
-    schedule = Schedule(layout.schedule, layout.lanes, layout.single_kernel)
+    schedule = Schedule(options.schedule, options.lanes, options.single_kernel)
     return with_fallback(skeleton, schedule, attempt)
-
-
-def _batched(name: str, leaf: Any, axis: int | None) -> Any:
-    if axis is not None:
-        leaf = data.as_array(leaf, f"A leaf of {name}")
-    if axis is None or not (is_array(leaf) or isinstance(leaf, int | float | complex)):
-        return (
-            Batched(leaf, mapped=False)
-            if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.explicit_axes
-            else leaf
-        )
-    if not -np.ndim(leaf) <= axis < np.ndim(leaf):
-        raise ValueError(
-            f"A leaf of {name} has shape {np.shape(leaf)}, so no batch axis {axis}. Give it one, "
-            "or mark a shared argument with None in `in_axes`."
-        )
-    return Batched(leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0))
-
-
-def _batched_args(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
-    structure: Any
-    axes, structure = jax.tree.flatten(
-        tuple(in_axes) if isinstance(in_axes, list) else in_axes, is_leaf=lambda axis: axis is None
-    )
-    try:
-        branches = structure.flatten_up_to(args)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"in_axes={in_axes!r} does not fit `args`. Give one entry for each argument."
-        ) from error
-    return structure.unflatten(
-        jax.tree.map(functools.partial(_batched, "args", axis=axis), branch)
-        for axis, branch in zip(axes, branches, strict=True)
-    )
 
 
 def _cores() -> int:
@@ -144,10 +86,10 @@ def _cores() -> int:
 
 
 def _vmapped(
-    skeleton: Skeleton, schedule: Schedule, batched: Sequence[bool], operands: Any
-) -> Result:
-    axes = [0 if mapped else None for mapped in batched]
-    return jax.vmap(functools.partial(execute, skeleton, schedule), (axes,))(operands)
+    skeleton: Skeleton, finish: Finish, schedule: Schedule, batched: Sequence[bool], operands: Any
+) -> Any:
+    one = lambda row: finish(skeleton.fill(row), solve_traced(skeleton, schedule, row))
+    return jax.vmap(one, ([0 if mapped else None for mapped in batched],))(operands)
 
 
 def _spread_of(rows: Sequence[Any]) -> NamedSharding | None:
@@ -173,6 +115,7 @@ def _batch_sharding(sharding: Any) -> NamedSharding:
 
 def _solve_sharded(
     skeleton: Skeleton,
+    finish: Finish,
     schedule: Schedule,
     batched: Sequence[bool],
     sharding: NamedSharding,
@@ -185,7 +128,10 @@ def _solve_sharded(
         pad = lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], extra, 0)])
         operands = [pad(a) if mapped else a for a, mapped in zip(operands, batched, strict=True)]
     result = on_each_device(
-        lambda *a: _vmapped(skeleton, schedule, batched, list(a)), sharding, operands, batched
+        lambda *a: _vmapped(skeleton, finish, schedule, batched, list(a)),
+        sharding,
+        operands,
+        batched,
     )
     if extra and sharding.mesh.explicit_axes:
         # An array that does not divide among the devices cannot be sharded.
@@ -235,12 +181,12 @@ def _solve_in_pieces(
         return [_rows(a, start, length) if mapped else a for a, mapped in pairs]
 
     with jax.transfer_guard("allow"):
-        compiled = jitted(_vmapped, *plan).lower(piece_at(0, operands)).compile()
+        program = jitted(_vmapped, *plan).lower(piece_at(0, operands)).compile()
 
     def solve(start: int, operands: list[Any] = operands) -> Result:
         # Settings such as `jax.enable_x64` do not reach other threads by themselves.
         with jax.enable_x64(x64), jax.transfer_guard("allow"):
-            return jax.block_until_ready(compiled(piece_at(start, operands)))
+            return jax.block_until_ready(program(piece_at(start, operands)))
 
     if unstarted is None:
         pieces = list(_pool(workers).map(solve, starts))

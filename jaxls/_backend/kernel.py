@@ -13,12 +13,14 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxls._linalg.vectors import is_known
-from jaxls._tracing.fingerprint import opened
-from jaxls._tracing.trace import equations
+from jaxls._tracing.fingerprint import equations, opened
 
 _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
 # XLA hands larger reductions and matrix products to a library, which needs the runtime.
 _MAX_REDUCED = 4095
+# XLA may abort the process over a request that it does not expect, so a later JAX gets none. Check
+# the list of operations and the limits here before raising this.
+NEWEST_TESTED = (0, 12, 1)
 _IS_OLD = jax.__version_info__ < (0, 12, 1)
 _MAX_MATRIX_SIDE = 7 if _IS_OLD else 32
 _PLAIN = frozenset(
@@ -70,6 +72,8 @@ def _is_plain(equation: Any) -> bool:
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
+    if jax.__version_info__[:3] > NEWEST_TESTED:
+        return False
     readable = all(_is_numeric(aval) and aval.size for aval in jaxpr.in_avals)
     return readable and all(map(_is_plain, equations(opened(jaxpr))))
 

@@ -1,7 +1,8 @@
 """A JAX primitive that stands for a solve, so that its layout can be chosen late.
 
 `vmap` only notes the batch, and the schedule is chosen when the program is lowered, which is when
-the platform and the number of devices are known. `call_jaxpr` gives the meaning for `checkify`.
+the platform and the number of devices are known. `call_jaxpr` is its meaning as plain traced
+code, which any other transformation gets.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +40,13 @@ class _Solve(core.Primitive):
     def bind(self, *operands: Any, **params: Any) -> Any:
         if "subfuns" in params:  # `checkify` has rewritten `call_jaxpr`
             return params["subfuns"][0].call_wrapped(*operands)
-        return super().bind(*operands, **params)
+        try:
+            return super().bind(*operands, **params)
+        except NotImplementedError:  # a transformation has asked for a rule that it lacks
+            return _evaluate(*operands, **params)
+
+    def is_high(self, *avals: Any, **params: Any) -> bool:
+        return False  # `lower_fun` expands whatever the objective holds
 
 
 _solve_p = _Solve("jaxls_solve")

@@ -1,4 +1,4 @@
-"""Run a long job in pieces from Python, with a progress bar, so that Ctrl-C can end it."""
+"""A progress bar, during which Ctrl-C asks a job to stop instead of raising."""
 
 import contextlib
 import signal
@@ -10,24 +10,20 @@ from collections.abc import Iterator
 from jaxls._tracing.trace import is_top_level
 
 _WIDTH = 24
-_PIECE_SECONDS = 0.2
+_REDRAW_SECONDS = 0.1
 
 
-class Progress:
+class Bar:
     def __init__(self) -> None:
         self.interrupted = False
-        self.piece = 1
-        self._last = time.perf_counter()
+        self._drawn = -_REDRAW_SECONDS
 
-    def show(self, done: int, total: int, note: str) -> None:
-        """Draw the bar, and lengthen the next piece if the last was quick."""
-        filled = _WIDTH * min(done, total) // max(total, 1)
-        sys.stderr.write(f"\r[{'#' * filled:.<{_WIDTH}}] {done}/{total} {note}")
-        sys.stderr.flush()
-        now = time.perf_counter()
-        if now - self._last < _PIECE_SECONDS / 2:
-            self.piece *= 2
-        self._last = now
+    def show(self, done: int, total: int, note: str, is_last: bool = True) -> None:
+        if is_last or time.perf_counter() - self._drawn >= _REDRAW_SECONDS:
+            filled = _WIDTH * min(done, total) // max(total, 1)
+            sys.stderr.write(f"\r[{'#' * filled:.<{_WIDTH}}] {done}/{total} {note}")
+            sys.stderr.flush()
+            self._drawn = time.perf_counter()
 
 
 def require_plain_call() -> None:
@@ -36,8 +32,8 @@ def require_plain_call() -> None:
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Progress]:
-    progress = Progress()
+def progress_bar() -> Iterator[Bar]:
+    progress = Bar()
 
     def interrupt(*_: object) -> None:
         if progress.interrupted:

@@ -1,6 +1,7 @@
 """How a solve, or a batch of them, is laid out on the device that it is lowered for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,14 +13,12 @@ from jax.extend import core
 from jaxls._backend import kernel, sharding
 from jaxls._backend.lanes import in_lanes
 from jaxls._backend.primitive import Target, apply, pruned
-from jaxls._backend.sums import with_fast_sums
-from jaxls._core.parts import Skeleton, part
+from jaxls._core.parts import MAX_COMPILED, Skeleton, part
 from jaxls._core.target import default_is_cpu, tracing_for
 from jaxls._linalg import vectors as vec
 from jaxls._solve import solve
-from jaxls._tracing.fingerprint import opened
-from jaxls._tracing.trace import equations, mesh_of
-from jaxls.result import Result
+from jaxls._tracing.fingerprint import equations, opened
+from jaxls._tracing.trace import mesh_of
 
 SCHEDULES = ("auto", "map", "lanes", "vmap")
 _CPU_LANES, _ACCELERATOR_LANES = 128, 4096
@@ -118,6 +117,7 @@ class _Plan:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class One(_Plan):
+    function: Callable[[Any], Any]  # of the filled skeleton
     skeleton: Skeleton
     schedule: Schedule
     jaxpr: Any
@@ -129,7 +129,7 @@ class One(_Plan):
 
         def again(*operands: Any) -> Sequence[Any]:
             with tracing_for(cpu):
-                return jax.tree.leaves(solve.solve(self.skeleton.fill(operands)))
+                return jax.tree.leaves(self.function(self.skeleton.fill(operands)))
 
         return again
 
@@ -143,7 +143,7 @@ class One(_Plan):
         jaxpr = pruned(self.jaxpr, outputs)
         if not self.is_one_kernel(target):
             return core.jaxpr_as_fun(jaxpr)
-        return kernel.as_one_kernel(core.jaxpr_as_fun(with_fast_sums(jaxpr)))
+        return kernel.as_one_kernel(core.jaxpr_as_fun(jaxpr))
 
     def _kind(self, many: "Many", target: Target) -> str:
         if self.schedule.kind != "auto":
@@ -166,7 +166,8 @@ class One(_Plan):
         lanes = self.schedule.lanes or (_CPU_LANES if target.cpu else _ACCELERATOR_LANES)
         if kind == "map":
             return None
-        if kind == "vmap" or not vec.is_known(many.size) or many.size <= lanes:
+        refills = isinstance(self.skeleton.fill(self.jaxpr.in_avals).loop, solve.Rounds)
+        if kind == "vmap" or not refills or not vec.is_known(many.size) or many.size <= lanes:
             return _side_by_side(self._function(target.cpu), many.mapped)
 
         def refilled(*operands: Any) -> Sequence[Any]:
@@ -198,13 +199,52 @@ class Many(_Plan):
         return inner and _side_by_side(inner, many.mapped)
 
 
-def scheduled_solve(skeleton: Skeleton, operands: Sequence[Any], schedule: Schedule) -> Result:
-    # A guess. If it is wrong, the solve is traced again when it is lowered.
-    cpu = default_is_cpu() or skeleton.fill(operands).monitor.callback is not None
+def _uses_a_named_axis(jaxpr: Any) -> bool:
+    """A collective belongs to the `vmap` that names its axis, which has ended before lowering."""
+    names = {
+        getattr(effect, "name", None) for effect in jaxpr.effects if "Axis" in str(type(effect))
+    }
+    names |= {a for e in equations(jaxpr) for a in e.params.get("axes", ()) if isinstance(a, str)}
+    names |= {e.params["axis_name"] for e in equations(jaxpr) if e.primitive.name == "axis_index"}
+    return bool(names)
+
+
+def scheduled(
+    function: Callable[[Any], Any], skeleton: Skeleton, operands: Sequence[Any], schedule: Schedule
+) -> Any:
+    """`function` of the filled skeleton, laid out when the program is lowered."""
+    # A guess. If it is wrong, the function is traced again then.
+    cpu = default_is_cpu()
     with mesh_of(operands), tracing_for(cpu):
-        traced = jax.make_jaxpr(lambda *a: solve.solve(skeleton.fill(a)), return_shape=True)
+        traced = jax.make_jaxpr(lambda *a: function(skeleton.fill(a)), return_shape=True)
         jaxpr, shapes = traced(*operands)
     if vec.is_explicitly_sharded(operands):
         schedule = dataclasses.replace(schedule, single_kernel=False)
-    outputs = apply(One(skeleton, schedule, jaxpr, cpu), *operands)
+    if _uses_a_named_axis(jaxpr):
+        outputs = core.jaxpr_as_fun(jaxpr)(*operands)
+    else:
+        outputs = apply(One(function, skeleton, schedule, jaxpr, cpu), *operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+@functools.lru_cache(MAX_COMPILED)
+def _refusals(skeleton: Skeleton) -> set[Schedule]:
+    return set()
+
+
+def with_fallback(
+    skeleton: Skeleton, schedule: Schedule, attempt: Callable[[Schedule], Any]
+) -> Any:
+    """If XLA cannot compile the solve as one kernel, do without, now and from now on."""
+    refused = _refusals(skeleton)
+    plain = dataclasses.replace(schedule, single_kernel=False)
+    if schedule in refused or schedule == plain:
+        return attempt(plain)
+    try:
+        return attempt(schedule)
+    except jax.errors.JaxRuntimeError as error:
+        if "callback" in str(error).lower():  # the user's function raised, so it had compiled
+            raise
+    result = attempt(plain)
+    refused.add(schedule)
+    return result

@@ -1,7 +1,6 @@
 """Parts are frozen pytrees: array options are operands, and all others are compared by value."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxls._tracing.fingerprint import ByIdentity, hashable
+from jaxls._core.keys import ByIdentity, hashable
 
 Class = TypeVar("Class", bound=type)
 MAX_COMPILED = 256  # programs, after which the least recently used is dropped
@@ -85,33 +84,6 @@ def identity_key(tree: Any) -> Any:
     return skeleton, tuple(map(ByIdentity, operands))
 
 
-@functools.lru_cache(MAX_COMPILED)
-def jitted(fun: Callable[..., Any], *statics: Any) -> Any:
-    """`fun` with its first arguments fixed. JAX frees its compilations when this cache drops it."""
-
-    def jaxls(*operands: Any) -> Any:
-        return fun(*statics, *operands)
-
-    return jax.jit(jaxls)
-
-
-def _call_filled(fun: Callable[..., Any], skeleton: Skeleton, operands: list[Any]) -> Any:
-    return fun(*skeleton.fill(operands))
-
-
-def call_compiled(fun: Callable[..., Any], *args: Any) -> Any:
-    """`fun(*args)`, compiled once for each skeleton of the arguments."""
-    skeleton, operands = split(args)
-    return jitted(_call_filled, fun, skeleton)(on_device(operands))
-
-
-def on_device(operands: list[Any]) -> list[Any]:
-    """The library's own numbers must not set off a user's transfer guard."""
-    if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):  # type: ignore[attr-defined]
-        return operands
-    return [a if isinstance(a, jax.Array) else jax.device_put(a) for a in operands]
-
-
 def options_as(dtype: Any, tree: Any) -> Any:
     """`tree` with its float array options in `dtype`, so that they promote nothing."""
 
@@ -151,3 +123,10 @@ def require_size(name: str, value: Any) -> None:
 def require_part(name: str, value: Any, method: str, example: str) -> None:
     if isinstance(value, type) or not hasattr(value, method):
         raise TypeError(f"Got {name}={value!r}. Pass a built part, such as {name}={example}.")
+
+
+def as_operand(value: Any) -> Any:
+    """A number as an array, without compiling anything."""
+    if isinstance(value, jax.Array):
+        return value
+    return np.asarray(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))

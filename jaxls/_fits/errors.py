@@ -1,7 +1,6 @@
 """Standard errors from a Jacobian, and what a covariance says of parameters that have none."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,9 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import columns_along, factor, scaled_gram
 from jaxls._methods.protocols import Jacobian
+from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
+from jaxls._solve.tangents import constant, with_derivative
 
 _NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
 
@@ -20,44 +21,47 @@ _NULL = 32  # units of rounding in a column of J, which autodiff computes in man
 class Spread(NamedTuple):
     """A covariance that is finite, and is to be believed only where it is determined."""
 
-    matrix: Array
+    matrix: Array  # for columns of length 1, so that it neither overflows nor underflows
+    lengths: Array
     undetermined: Array
     rank: Array
 
 
 @jax.custom_jvp
-def as_inverse_of(matrix: Array, inverse: Array) -> Array:
-    """`inverse`, which was found without `matrix`, with the derivative of its inverse."""
+def _inverse_of(matrix: Array, inverse: Array) -> Array:
     return inverse
 
 
-@as_inverse_of.defjvp
+@_inverse_of.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse = as_inverse_of(*primals)
+    inverse = _inverse_of(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def as_inverse_of(inverse: Array, trusted: Array, matrix_of: Any, *inputs: Any) -> Array:
+    """`inverse`, with the derivative of the inverse of `matrix_of(*inputs)`."""
+    matrix = with_derivative(jnp.zeros_like(inverse), trusted, matrix_of, *inputs)
+    return _inverse_of(matrix, jnp.where(trusted, inverse, 0))
 
 
 def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | None = None) -> Spread:
     """The pseudoinverse of JᵀJ along the face. `precision` is that of J, if it is less than ε."""
-    columns, eps = jacobian.columns(), precision or vec.epsilon(x)
-    face, x, fixed = jax.tree.map(lax.stop_gradient, (face, x, columns))
-    fixed = columns_along(jacobian._replace(columns=lambda: fixed), face, x)
-    gram, free = linalg.gram(fixed), face.free_entries(x)
+    eps, free = precision or vec.epsilon(x), face.free_entries(x)
+    gram = linalg.gram(columns_along(jacobian, face, x))
     lengths = jnp.sqrt(linalg.diagonal(gram))
-    _, inverse, safe = scaled_gram(
-        gram, lengths, free, eps**0.5
-    )  # errors need more digits than steps
-    matrix = linalg.rescale(
-        linalg.symmetrize(lax.map(inverse, jnp.eye(len(gram), dtype=gram.dtype))), lengths
-    )
+    _, solve, safe = scaled_gram(gram, lengths, free, eps)
+    inverse = linalg.symmetrize(lax.map(solve, jnp.eye(len(gram), dtype=gram.dtype)))
+    # Pivots do not bound the condition number, but the inverse's diagonal does. Squaring J may cost
+    # a quarter of the digits.
+    safe &= jnp.max(linalg.diagonal(inverse)) < eps**-0.25
     spread = Spread(
-        matrix=jnp.where(free[:, None] & free[None, :], matrix, 0),
+        matrix=jnp.where(free[:, None] & free[None, :], inverse, 0),
+        lengths=jnp.where(free, lengths, 1),
         undetermined=jnp.zeros_like(free),
         rank=jnp.sum(vec.count(free), dtype=jnp.int32),
     )
-    spread = vec.seldom(~safe, lambda _: _by_singular_values(fixed, face, x, eps), spread)
-    gram = linalg.gram(jnp.where(free[:, None], columns, 0))
-    return spread._replace(matrix=as_inverse_of(gram, spread.matrix))
+    mended = lambda: columns_along(jacobian, face, x, mended=True)
+    return vec.seldom(~safe, lambda _: _by_singular_values(mended(), face, x, eps), spread)
 
 
 def _by_singular_values(columns: Array, face: Space, x: Vector, eps: float) -> Spread:
@@ -73,28 +77,96 @@ def _by_singular_values(columns: Array, face: Space, x: Vector, eps: float) -> S
     # A null axis is known the less well, the nearer the next one is.
     stray = jnp.minimum(_NULL * eps / jnp.min(jnp.where(null, 1, values)), eps**0.25)
     undetermined = jnp.any(null[:, None] & (jnp.abs(axes) > stray), axis=0)
-    root = matmul(
-        ratio(axes * jnp.where(null, 0, ratio(1, values))[:, None], lengths[None, :]), along
-    )
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    root = axes * jnp.where(null, 0, ratio(1, values))[:, None]
+    root = matmul(root / lengths[None, :], along) * lengths[None, :]
     return Spread(
         matrix=matmul(root.T, root),
+        lengths=lengths,
         undetermined=undetermined,
         rank=jnp.sum(vec.count(~null), dtype=jnp.int32)
         - jnp.round(jnp.trace(across)).astype(jnp.int32),
     )
 
 
-def with_infinities(matrix: Array, unknown: Array, x: Vector) -> tuple[Array, Vector]:
-    """The covariance and the standard errors. That of a complex entry covers both its parts."""
+def with_infinities(matrix: Array, units: Any, unknown: Array, x: Vector) -> tuple[Array, Vector]:
+    """The covariance units·matrix·units, and the standard errors.
+
+    The error of a complex entry covers both its parts.
+    """
     variances = linalg.diagonal(matrix)
     unknown |= ~jnp.isfinite(variances)
-    variances, start, errors = jnp.where(unknown, jnp.inf, variances), 0, []
-    for leaf in x:
-        parts = []
-        for _ in range(1 + jnp.iscomplexobj(leaf)):
-            parts.append(variances[start : start + leaf.size].reshape(leaf.shape))
-            start += leaf.size
-        total = functools.reduce(jnp.add, parts)
-        sound = (total > 0) & (total < jnp.inf)  # elsewhere the root has no derivative
-        errors.append(jnp.where(sound, jnp.sqrt(jnp.where(sound, total, 1)), total))
-    return jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix), tuple(errors)
+    sound = (variances > 0) & ~unknown  # elsewhere the root has no derivative
+    roots = jnp.where(sound, units * jnp.sqrt(jnp.where(sound, variances, 1)), 0)
+    like = tuple(jnp.zeros(a.shape, roots.dtype) for a in vec.as_real(x))
+    parts = iter(vec.unravel(jnp.where(unknown, jnp.inf, roots), like))
+    errors = tuple(
+        jnp.hypot(next(parts), next(parts)) if jnp.iscomplexobj(a) else next(parts) for a in x
+    )
+    units = jnp.broadcast_to(units, variances.shape)
+    matrix = units[:, None] * matrix * units[None, :]
+    return jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matrix), errors
+
+
+class Errors(NamedTuple):
+    covariance: Array
+    stderr: Vector
+    dof: Array
+    fixed: Vector
+    variance: Array  # of a residual, by which (JᵀJ)⁻¹ was multiplied
+
+
+class Data(NamedTuple):
+    """What the errors need to know of a curve's data."""
+
+    points: Any  # that count, with a complex one as two
+    rounding: Any  # the χ² that rounding them would give
+    known_variance: Any  # of a residual if `sigma` is absolute, and otherwise 0
+
+
+def _scaled_gram(objective: Any, x: Vector, lengths: Array, free: Array) -> Array:
+    columns = jnp.where(free[:, None], objective.columns(x, False), 0)
+    return linalg.gram(columns / lengths[:, None])
+
+
+def _robust_variance(objective: Any, x: Vector, data: Data, rank: Array) -> Array:
+    """Huber's (1981, section 7.6): K²·Σψ²/(m − p) over the square of the mean of ψ′."""
+    sums = objective.influence(x, data.points)
+    m, p = (jnp.asarray(count, sums.squares.dtype) for count in (data.points, rank))
+    mean = sums.slopes / m
+    correction = 1 + p / m * (sums.slope_squares / m / mean**2 - 1)
+    squares = jnp.where(
+        data.known_variance > 0,
+        data.known_variance * sums.weight_squares / m,
+        jnp.maximum(sums.squares, data.rounding) / jnp.maximum(m - p, 1),
+    )
+    return jnp.where(mean > 0, correction**2 * squares / mean**2, jnp.inf)
+
+
+def errors_of(
+    problem: Problem, x: Vector, cost: Array, grad: Vector, success: Array, data: Data
+) -> Errors:
+    objective: Any = problem.objective
+    (fixed, space, at), dtype = constant((objective, problem.space, x)), vec.scalar_dtype(x)
+    face = space.face(space.point(at, cost, vec.conj(constant(grad)), None))
+    spread, free = spread_of(fixed.jacobian(at, False), face, at), face.free_entries(at)
+    matrix = as_inverse_of(spread.matrix, success, _scaled_gram, objective, x, spread.lengths, free)
+    dof = data.points - spread.rank
+    if objective.is_robust:
+        variance = _robust_variance(fixed, at, constant(data), spread.rank)
+        variance = with_derivative(
+            variance, success, _robust_variance, objective, x, data, spread.rank
+        )
+    else:
+        # Data are known no better than they are rounded, however exactly they fit.
+        scatter = jnp.maximum(2 * cost, data.rounding) / jnp.maximum(dof, 1).astype(cost.dtype)
+        variance = jnp.where(data.known_variance > 0, data.known_variance, scatter)
+    variance = variance.astype(dtype)
+    no_scatter = (((dof <= 0) & (data.known_variance == 0)) | ~jnp.isfinite(variance)) & free
+    usable = success & (variance > 0) & jnp.isfinite(variance)
+    size = jnp.where(usable, jnp.sqrt(jnp.where(usable, variance, 1)), 0)
+    unknown = spread.undetermined | no_scatter | ~success
+    covariance, stderr = with_infinities(matrix, size / spread.lengths, unknown, x)
+    return Errors(
+        covariance=covariance, stderr=stderr, dof=dof, fixed=space.fixed(at), variance=variance
+    )

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxls._backend.cache import call_compiled
 from jaxls._core.printing import is_concrete
 from jaxls._solve.call import Call
 from jaxls._solve.solve import with_structure
+from jaxls._solve.tangents import constant, with_derivative
 from jaxls.result import Result
 
 _MAX_ROWS = 40
@@ -104,8 +106,13 @@ def _as_result(fit: Fit) -> Result:
     return Result(**shared, fun=fit.cost, jac=fit.grad, nhev=fit.njev, hess_inv=None)
 
 
+def _residuals(objective: Any, x: Any, success: Array) -> Any:
+    found = constant(objective).residuals(constant(x))
+    return with_derivative(found, success, type(objective).residuals, objective, x)
+
+
 def as_fit(call: Call, result: Result) -> Fit:
-    residuals = call.problem.objective.residuals(result.x)  # type: ignore[attr-defined]
+    residuals = call_compiled(_residuals, call.problem.objective, result.x, result.success)
     result = with_structure(call, result)
     shared = {name: getattr(result, name) for name in _SHARED}
     return Fit(**shared, cost=result.fun, residuals=residuals, njev=result.nhev, grad=result.jac)

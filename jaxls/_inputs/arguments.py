@@ -84,7 +84,7 @@ def trace_with(args: Any, trace: Callable[[Arguments], Traced]) -> Traced:
         errors.clear()  # or the traceback and this frame would keep each other's data alive
 
 
-def explain(error: Exception, fun: Callable[..., Any], *given: Any) -> None:
+def _explain(error: Exception, fun: Callable[..., Any], *given: Any) -> None:
     """Add the remedy to an error from the user's function."""
     if isinstance(error, jax.errors.TracerArrayConversionError):
         error.add_note(
@@ -108,3 +108,22 @@ def explain(error: Exception, fun: Callable[..., Any], *given: Any) -> None:
                 f"The function takes {signature}, and got x and {len(given) - 1} more. Pass its "
                 "further arguments as args=(...)."
             )
+
+
+def require_function(name: str, given: Any) -> None:
+    if not callable(given):
+        raise TypeError(f"Got {name}={given!r}. Pass a function, or leave it to autodiff.")
+
+
+def caller(treedef: Any, arguments: Arguments) -> Callable[..., Any]:
+    """Calls a user's function on vectors, with their structure, and the traced arguments."""
+
+    def call(function: Callable[..., Any], operands: Any, *vs: Any) -> Any:
+        given = *map(treedef.unflatten, vs), *arguments.skeleton.fill(operands)
+        try:
+            return function(*given)
+        except Exception as error:
+            _explain(error, function, *given)
+            raise
+
+    return call

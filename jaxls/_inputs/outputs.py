@@ -1,6 +1,5 @@
 """Check what the user's functions return."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,15 +61,6 @@ def as_matrix(blocks: Any, x: Vector) -> Array:
     return jnp.block(
         [[next(remaining).reshape(a.size, b.size).astype(dtype) for b in x] for a in x]
     )
-
-
-def with_hint_for_loops(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    try:
-        return function(*args, **options)
-    except ValueError as error:
-        if "Reverse-mode differentiation does not work" in str(error):
-            error.add_note('Pass autodiff="forward" to differentiate this objective.')
-        raise
 
 
 def residuals_and_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:

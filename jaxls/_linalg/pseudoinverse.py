@@ -7,13 +7,13 @@ belongs to a redundancy, and b must have no part along it.
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector, matmul, ratio
 
-Solve = Callable[[Array], Array]
+Solve = Operator
 HessianAfter = Callable[[Vector], Operator]
 _MAX_FACTORED = 300  # unknowns
 _SURVIVES = 1 / 4  # the most that Newton's step may change a curvature. At x⁴'s minimum it is 5/9.
@@ -26,14 +26,18 @@ _MAX_PRODUCTS = 20_000
 
 
 def pseudoinverse(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) -> Solve:
-    """A solver on raveled vectors. The two functions give the derivatives after a step from x."""
-    build = _factored if vec.dimension(x) <= _MAX_FACTORED else _iterative
+    """The two functions give the derivatives after a step from x."""
+    small = vec.dimension(x) <= _MAX_FACTORED and not vec.is_explicitly_sharded(x)
+    build = _factored if small else _iterative
     return build(gradient_after, hessian_after, x)
 
 
 def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) -> Solve:
     def matrix_after(step: Array) -> Array:
-        return linalg.symmetrize(vec.as_matrix(hessian_after(vec.unravel(step, x)), x))
+        product = hessian_after(vec.unravel(step, x))
+        column = lambda axis: vec.ravel(product(vec.unravel(axis, x)))
+        # One product at a time, since each may hold as much memory as the data do.
+        return linalg.symmetrize(lax.map(column, jnp.eye(len(step), dtype=step.dtype)))
 
     flat, eps = vec.ravel(x), vec.epsilon(x)
     matrix = matrix_after(jnp.zeros_like(flat))
@@ -69,11 +73,11 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     error += jnp.max(jnp.where(redundant, jnp.maximum(jnp.abs(values), jnp.abs(later)), 0))
     tolerance = jnp.minimum(4 * _ULPS * error / jnp.min(jnp.where(regular, values, 1)), eps**0.25)
 
-    def solve(b: Array) -> Array:
-        parts = matmul(b, axes)
+    def solve(b: Vector) -> Vector:
+        parts = matmul(vec.ravel(b), axes)
         fits = regular | (redundant & (jnp.abs(parts) <= tolerance * jnp.max(jnp.abs(parts))))
         u = matmul(axes, jnp.where(regular, parts / values, 0))
-        return jnp.where(jnp.all(fits), u, jnp.nan)
+        return vec.unravel(jnp.where(jnp.all(fits), u, jnp.nan), x)
 
     return solve
 
@@ -91,13 +95,12 @@ def _iterative(gradient_after: Operator, hessian_after: HessianAfter, x: Vector)
     )
     later = hessian_after(newton.step)
 
-    def solve(flat: Array) -> Array:
-        b = vec.unravel(flat, x)
+    def solve(b: Vector) -> Vector:
         found = krylov.truncated_cg(hessian, vec.neg(b), tolerance=eps**0.8, max_products=cap)
         u, curvature = found.step, vec.dot(found.step, b)
         # At a redundancy the residual stalls at the gradient's size, so half the digits will do.
         fits = found.converged | (vec.max_abs(vec.sub(hessian(u), b)) <= eps**0.5 * vec.max_abs(b))
         survives = jnp.abs(vec.dot(u, later(u)) - curvature) <= _SURVIVES * curvature
-        return jnp.where(fits & survives, vec.ravel(u), jnp.nan)
+        return vec.scale(jnp.where(fits & survives, 1, jnp.nan), u)
 
     return solve

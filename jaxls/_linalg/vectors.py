@@ -162,11 +162,7 @@ def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
 
 def ravel(v: Vector) -> Array:
     """One real array of all the unknowns."""
-    pieces = [
-        piece.ravel().astype(scalar_dtype(v))
-        for leaf in v
-        for piece in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
-    ]
+    pieces = [piece.ravel().astype(scalar_dtype(v)) for piece in as_real(v)]
     return jnp.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 
@@ -227,8 +223,10 @@ def seldom(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tre
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(condition: Any, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """As `seldom`, but an accelerator does small work rather than ask its host whether to."""
+    if condition is False:
+        return state
     is_small = not any(exceeds(leaf.size, LARGE) for leaf in jax.tree.leaves(state))
     if for_cpu() is False and is_small:
         return select(condition, cast_like(update(state), state), state)
@@ -277,3 +275,23 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 def count(flag: Any) -> Array:
     """1 or 0."""
     return jnp.asarray(flag).astype(jnp.int32)
+
+
+def gathered(array: Array) -> Array:
+    """The whole array on every device, if its type says that it is sharded."""
+    if not is_explicitly_sharded((array,)):
+        return array
+    whole = jax.typeof(array).sharding.update(spec=jax.sharding.PartitionSpec())
+    return jax.sharding.reshard(array, whole)
+
+
+def as_real(v: Vector) -> Vector:
+    """With each complex leaf as two real ones."""
+    return tuple(b for a in v for b in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,)))
+
+
+def from_real(parts: Vector, like: Vector) -> Vector:
+    each = iter(parts)
+    return tuple(
+        lax.complex(next(each), next(each)) if jnp.iscomplexobj(a) else next(each) for a in like
+    )

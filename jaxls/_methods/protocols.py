@@ -15,6 +15,7 @@ class Jacobian(NamedTuple):
 
     rows: Any  # how many
     columns: Callable[[], Array]  # Jᵀ, for the raveled x
+    mended_columns: Callable[[], Array]  # the same, with differences where autodiff gives NaN
     gram: Callable[[], Operator]  # JᵀJ's product
 
 

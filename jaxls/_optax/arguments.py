@@ -1,5 +1,6 @@
 """Read what optax hands to `init` and `update`."""
 
+import dataclasses
 import inspect
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxls._core.options import Options
 from jaxls._core.parts import identity_key
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.steppers.method import Method
-from jaxls._problem.objective import Derivatives, Objective, build_objective, comparable
-from jaxls._problem.residuals import Fitting, build_residuals
+from jaxls._methods.steppers.method import Method, derivatives_for
+from jaxls._problem.function import trace_function
+from jaxls._problem.problem import Problem
+from jaxls._problem.residuals import trace_residuals
 
 
 class OfMethod:
@@ -55,15 +58,13 @@ def _with_keywords(function: Any, extra_args: dict[str, Any]) -> tuple[Any, tupl
     return (lambda params, keywords: function(params, **keywords)), (extra_args,)
 
 
-def objective_of(
-    value_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector, curvature: bool
-) -> Objective:
-    fun, args = _with_keywords(value_fn, extra_args)
-    return comparable(build_objective(fun, Derivatives(), treedef, x, args), x, curvature)
-
-
-def residuals_of(
-    residual_fn: Any, extra_args: dict[str, Any], treedef: Any, x: Vector
-) -> Objective:
-    fun, args = _with_keywords(residual_fn, extra_args)
-    return comparable(build_residuals(fun, Fitting(), treedef, x, args), x, curvature=False)
+def problem_of(method: Method, function: Any, extra_args: dict[str, Any], params: Any) -> Problem:
+    """`function` is the loss, or the residuals for a method that uses those, or None."""
+    x, treedef, learner = leaves_of(params), jax.tree.structure(params), method.stepper.learner
+    problem = method.problem(None, treedef, x)
+    if function is None:
+        return problem
+    tracer: Any = trace_residuals if learner.uses_residuals else trace_function
+    fun, args = _with_keywords(function, extra_args)
+    objective = tracer(fun, treedef, x, args, Options(), derivatives_for(learner), problem.space)
+    return dataclasses.replace(problem, objective=objective)

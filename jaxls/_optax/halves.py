@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxls._core.parts import call_compiled, options_as
+from jaxls._backend.engines import run
+from jaxls._core.parts import options_as
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, select
 from jaxls._methods.protocols import Direction, Move
@@ -16,7 +16,8 @@ from jaxls._methods.steppers.line import LineStepper, line_at
 from jaxls._methods.steppers.method import Method, check_fits
 from jaxls._methods.steppers.stepper import run_trials, slope_along
 from jaxls._methods.steppers.trials import begin_search
-from jaxls._optax.arguments import OfMethod, leaves_of, objective_of, require_given, shaped_like
+from jaxls._methods.users import traced_stepper
+from jaxls._optax.arguments import OfMethod, leaves_of, problem_of, require_given, shaped_like
 from jaxls._optax.solver import Init, Update
 from jaxls._optax.states import FORMAT_VERSION, DirectionState, SolverState
 from jaxls._optax.step import conclude, prepare, uphill
@@ -25,9 +26,9 @@ from jaxls._problem.problem import Problem
 
 def _search_along(
     problem: Problem,
+    x: Vector,
     stepper: LineStepper,
     state: SolverState,
-    x: Vector,
     given: Vector,
     value: Array,
     grad: Vector,
@@ -53,7 +54,7 @@ def search_half(method: Method) -> optax.GradientTransformationExtraArgs:
 
 
 def _direct(
-    problem: Problem, direction: Direction, state: DirectionState, x: Vector, given: Vector
+    problem: Problem, x: Vector, direction: Direction, state: DirectionState, given: Vector
 ) -> tuple[Vector, DirectionState]:
     """Precondition `given`, learning from how it and the parameters changed since the last call."""
     direction, given = options_as(vec.scalar_dtype(x), direction), vec.cast_like(given, x)
@@ -112,13 +113,13 @@ class _DirectionUpdate(OfMethod):
         if not (given := leaves_of(updates)):
             return updates, state
         require_given(params=params)
-        x, treedef = leaves_of(params), jax.tree.structure(params)
-        direction, objective = self.method.stepper.learner, None
+        x = leaves_of(params)
+        direction = traced_stepper(self.method.stepper, x).learner
         if direction.uses_hessian:
             require_given(value_fn=value_fn)
-            objective = objective_of(value_fn, extra_args, treedef, x, curvature=True)
-        problem = self.method.problem(objective, treedef, x)
-        leaves, state = call_compiled(_direct, problem, direction, state, x, given)
+        function = value_fn if direction.uses_hessian else None
+        problem = problem_of(self.method, function, extra_args, params)
+        leaves, state = run(_direct, problem, x, direction, state, given)
         return shaped_like(updates, leaves), state
 
 

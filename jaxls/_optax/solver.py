@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 
-from jaxls._core.parts import call_compiled
+from jaxls._backend.engines import run
+from jaxls._core.parts import as_operand
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.steppers.method import Method, check_fits
 from jaxls._methods.steppers.stepper import Stepper
+from jaxls._methods.users import traced_stepper
 from jaxls._optax.arguments import (
     OfMethod,
     leaves_of,
-    objective_of,
+    problem_of,
     require_given,
-    residuals_of,
     shaped_like,
 )
 from jaxls._optax.states import SolverState
@@ -48,21 +47,18 @@ class Update(OfMethod):
         if not (given := leaves_of(updates)):
             return updates, state
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
-        x, treedef = leaves_of(params), jax.tree.structure(params)
-        curvature = self.method.stepper.learner.uses_hessian
-        objective = objective_of(value_fn, extra_args, treedef, x, curvature)
-        problem = self.method.problem(objective, treedef, x)
-        inputs = state, x, given, jnp.asarray(value), leaves_of(grad)
-        leaves, state = call_compiled(self.step, problem, self.method.stepper, *inputs)
+        x, problem = leaves_of(params), problem_of(self.method, value_fn, extra_args, params)
+        inputs = state, given, as_operand(value), leaves_of(grad)
+        leaves, state = run(self.step, problem, x, traced_stepper(self.method.stepper, x), *inputs)
         return shaped_like(updates, leaves), state
 
 
 def _step_on_residuals(
-    problem: Problem, stepper: Stepper, state: SolverState, x: Vector
+    problem: Problem, x: Vector, stepper: Stepper, state: SolverState
 ) -> tuple[Vector, SolverState]:
     """The caller's loss may be any multiple of the cost, so its value and gradient are not used."""
     value, grad, _ = problem.objective(problem.space.clip(x))
-    return step(problem, stepper, state, x, grad, value, vec.conj(grad))
+    return step(problem, x, stepper, state, grad, value, vec.conj(grad))
 
 
 class ResidualUpdate(OfMethod):
@@ -82,9 +78,9 @@ class ResidualUpdate(OfMethod):
             )
         if not (x := leaves_of(params)):
             return updates, state
-        treedef = jax.tree.structure(params)
-        problem = self.method.problem(residuals_of(residual_fn, extra_args, treedef, x), treedef, x)
-        leaves, state = call_compiled(_step_on_residuals, problem, self.method.stepper, state, x)
+        problem = problem_of(self.method, residual_fn, extra_args, params)
+        stepper = traced_stepper(self.method.stepper, x)
+        leaves, state = run(_step_on_residuals, problem, x, stepper, state)
         return shaped_like(params, leaves), state
 
 

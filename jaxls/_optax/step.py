@@ -117,9 +117,9 @@ def _search(
 
 def step(
     problem: Problem,
+    x: Vector,
     stepper: Stepper,
     state: SolverState,
-    x: Vector,
     given: Vector,
     value: Array,
     grad: Vector,

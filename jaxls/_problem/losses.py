@@ -10,6 +10,10 @@ from jax import Array
 from jaxls._core.parts import require_choice
 from jaxls._tracing.trace import Closure, trace
 
+# The loss's own curvature vanishes on an outlier, and far from the fit every point is one. This
+# share of the weight ρ′ keeps a step within a few times that of reweighted least squares.
+LEAST_CURVATURE = 0.25
+
 _NAMED: dict[str, Any] = {
     "linear": None,
     "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),  # 2·(√(1 + z) − 1), without cancellation
@@ -39,4 +43,4 @@ def trace_loss(loss: str | Callable[[Array], Any], like: Any) -> Closure | None:
             )
         return values, slopes
 
-    return trace(with_slope, like, keep_rules=True)
+    return trace(with_slope, like)

@@ -1,40 +1,54 @@
-"""The user's function and its derivatives, traced."""
+"""What an objective is, and how one that a user wrote finds its derivatives."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, Self
 
 import jax
 from jax import Array
 
-from jaxls._core.parts import Number, is_array, part, require_choice, split
-from jaxls._inputs import outputs
-from jaxls._inputs.arguments import Arguments, explain, trace_with
-from jaxls._linalg import linalg
-from jaxls._linalg import vectors as vec
+from jaxls._core.parts import MAX_COMPILED, Skeleton
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
-from jaxls._tracing.trace import Batched, Closure, trace
+from jaxls._tracing.trace import Closure, Untraced, first_that_works, has_rules, split_data, trace
+
+Way = Callable[[Vector], Any]
+_ORDER = "columns", "evaluate", "product", "hessian", "gram"
+_OPERATORS = "product", "gram"  # the derivatives that give a linear map, not arrays
+_REQUIRED = "evaluate", "columns"
 
 
-class Objective(Protocol):
-    """A pytree of traced functions and their data. Gradients are conjugated, to point uphill."""
+class Objective:
+    """A pytree of functions and their data. Gradients are conjugated, to point uphill."""
 
     @property
     def shapes(self) -> tuple[Any, Any]:
         """Of the value and the auxiliary output."""
+        raise NotImplementedError
 
-    @property
-    def has_rules(self) -> bool:
-        """Whether it holds a `custom_jvp` or `custom_vjp` rule, so that it equals no other."""
+    def evaluate(self, x: Vector, /) -> tuple[Array, Vector, Any]:
+        """The value, the gradient and the auxiliary output, as autodiff gives them."""
+        raise NotImplementedError
 
-    def __call__(self, x: Vector, /) -> tuple[Array, Vector, Any]:
-        """The value, the gradient and the auxiliary output."""
+    def why_no_curvature(self, x: Vector, /) -> str | None:
+        """None if it has a `product` and a `hessian`."""
+        raise NotImplementedError
 
-    def linearize(self, x: Vector, /) -> Operator:
-        """The Hessian's product."""
+    def product(self, x: Vector, /) -> Operator:
+        """The Hessian's product, as autodiff gives it."""
+        raise NotImplementedError
 
     def hessian(self, x: Vector, /) -> Array:
-        return linalg.symmetrize(vec.as_matrix(self.linearize(x), x))
+        raise NotImplementedError
+
+    def __call__(self, x: Vector, /) -> tuple[Array, Vector, Any]:
+        """What a solver uses: `evaluate`, with any repairs that the objective can make."""
+        return self.evaluate(x)
+
+    def linearize(self, x: Vector, /) -> Operator:
+        """What a solver uses: `product`, with any repairs."""
+        return self.product(x)
 
     def jacobian(self, x: Vector, /) -> Jacobian:
         raise TypeError(
@@ -42,186 +56,112 @@ class Objective(Protocol):
             "jaxls.least_squares, or choose another method."
         )
 
-    def without_rules(self, x: Any, curvature: bool, /) -> "Objective":
-        """The same objective with its rules applied: once, and for `curvature` twice."""
+
+def require_curvature(why_not: str | None) -> None:
+    if why_not is not None:
+        raise ValueError(
+            "This method needs second derivatives, which the objective does not have. Pass "
+            f"`hess` or `hessp`, or use a method such as lbfgs. JAX says: {why_not}"
+        )
 
 
-class Derivatives(NamedTuple):
-    """How the user asked for the objective to be called and differentiated."""
-
-    has_aux: bool = False
-    jac: Any = None
-    hess: Any = None
-    hessp: Any = None
-    autodiff: str = "reverse"
+@functools.lru_cache(MAX_COMPILED)
+def _chosen_ways(skeleton: Skeleton) -> dict[str, int | str]:
+    """For each derivative of this program, the number of the way that works, or why none does."""
+    return {}
 
 
-class NoSecondDerivative(ValueError):
-    pass
+class Differentiated(Objective):
+    """A user's function. Each derivative is found by the first of its `ways` that JAX allows.
 
+    Without custom rules, the function's program determines its derivatives, so they are traced
+    where they are used. With rules it does not, so `with_rules_applied` traces them at each call.
+    """
 
-def has_second_derivative(objective: Objective, x: Vector) -> bool:
-    try:
-        jax.eval_shape(lambda x: objective.linearize(x)(x), x)
-    except Exception:  # a callback, a foreign call and a user's rule each raise their own
-        return False
-    return True
+    applied: dict[str, Closure | str] | None  # each derivative, or why there is none
 
+    def ways(self, name: str) -> list[Way]:
+        raise NotImplementedError
 
-def differentiate(
-    function: Callable[[Vector], tuple[Array, Any]], x: Vector, autodiff: str
-) -> tuple[Array, Vector, Any]:
-    if autodiff == "forward":
+    def value(self, x: Vector) -> Array:
+        """The value alone, as the user computes it."""
+        raise NotImplementedError
 
-        def raveled(flat: Array) -> tuple[Array, Any]:
-            value, aux = function(vec.unravel(flat, x))
-            return value, (value, aux)
+    def _with(self, applied: Any) -> Self:
+        return dataclasses.replace(self, applied=applied)  # type: ignore[type-var]
 
-        flat_grad, (value, aux) = jax.jacfwd(raveled, has_aux=True)(vec.ravel(x))
-        return value, vec.unravel(flat_grad.astype(vec.scalar_dtype(x)), x), aux
-    (value, aux), grad = outputs.with_hint_for_loops(jax.value_and_grad(function, has_aux=True), x)
-    return value, vec.conj(grad), aux
+    def _trace_way(
+        self, name: str, x: Any, untraced: dict[str, Any] | None = None
+    ) -> tuple[int, Closure] | str:
+        """A closure of the data, x and, for an operator, v. `untraced` replaces some fields."""
+        skeleton, data = split_data(self)
 
+        def way(number: int, data: Any, x: Vector, *v: Vector) -> Any:
+            own = dataclasses.replace(skeleton.fill(data), **untraced or {})
+            found = own.ways(name)[number](x)
+            return found(*v) if v else found
 
-def data_of(objective: Any) -> Arguments:
-    """All of an objective's data, as the arguments of functions that are derived from it."""
-    skeleton, _ = split(objective, _is_datum)
-    return Arguments(skeleton, tuple(filter(_is_datum, jax.tree.leaves(objective))))
+        ways = [functools.partial(way, number) for number in range(len(self.ways(name)))]
+        try:
+            return first_that_works(ways, data, *[x] * (1 + (name in _OPERATORS)))
+        except Exception as error:
+            if name in _REQUIRED:
+                raise
+            return str(error).split("\n")[0][:200]
 
+    def _way(self, name: str, x: Vector) -> Way | str:
+        if self.applied is None:
+            if name not in (chosen := _chosen_ways(split_data(self)[0])):
+                found = self._trace_way(name, x)
+                chosen[name] = found if isinstance(found, str) else found[0]
+            number = chosen[name]
+            return number if isinstance(number, str) else self.ways(name)[number]
+        names = [known for known in _ORDER if known in self.applied]
+        closure = self.applied.get(name, "They were not asked for.")
+        if isinstance(closure, str):
+            return closure
+        earlier = {known: self.applied[known] for known in names[: names.index(name)]}
+        function = functools.partial(closure, split_data(self._with(earlier))[1])
+        return (lambda x: functools.partial(function, x)) if name in _OPERATORS else function
 
-def _is_datum(leaf: Any) -> bool:
-    return is_array(leaf) or isinstance(leaf, Batched | Number)
+    def has(self, name: str, x: Vector) -> bool:
+        return not isinstance(self._way(name, x), str)
 
+    def derivative(self, name: str, x: Vector) -> Any:
+        way: Any = self._way(name, x)
+        require_curvature(way if isinstance(way, str) else None)
+        return way(x)
 
-@part
-class Function(Objective):
-    """Closures of (x, args). `value` gives (value, aux), and the gradient too if it is `given`."""
+    def with_rules_applied(self, x: Any, names: Collection[str], **untraced: Any) -> Self:
+        """Trace these derivatives now. Each may build on those before it."""
+        applied: dict[str, Closure | str] = {}
+        for name in filter(names.__contains__, _ORDER):
+            found = self._with(dict(applied))._trace_way(name, x, untraced)
+            applied[name] = found if isinstance(found, str) else found[1]
+        return self._with(applied)
 
-    value: Closure
-    gradient: str  # "given", or the mode of autodiff
-    dense_hessian: Closure | None
-    hessian_product: Closure | None
-    args: Any
-    no_curvature: str | None = None  # why `value` cannot be differentiated again
+    def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
+        return self.derivative("evaluate", x)
 
-    @property
-    def shapes(self) -> tuple[Any, Any]:
-        return self.value.program.out_shapes[:2]
+    def why_no_curvature(self, x: Vector) -> str | None:
+        return way if isinstance(way := self._way("product", x), str) else None
 
-    @property
-    def has_rules(self) -> bool:
-        closures = self.value, self.dense_hessian, self.hessian_product
-        return any(closure.program.has_rules for closure in closures if closure)
-
-    def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
-        if self.gradient == "given":
-            value, aux, grad = self.value(x, self.args)
-            return value, grad, aux
-        return differentiate(lambda x: self.value(x, self.args), x, self.gradient)
-
-    def linearize(self, x: Vector) -> Operator:
-        if (product := self.hessian_product) is not None:
-            return lambda v: product(x, v, self.args)
-        if self.dense_hessian is not None:
-            matrix = self.hessian(x)
-            return lambda v: vec.unravel(vec.matmul(matrix, vec.ravel(v)), x)
-        if self.no_curvature is not None:
-            raise NoSecondDerivative(
-                "This method needs second derivatives, which the objective does not have. Pass "
-                f"`hess` or `hessp`, or use a method such as lbfgs. JAX says: {self.no_curvature}"
-            )
-        return jax.linearize(lambda x: self(x)[1], x)[1]
+    def product(self, x: Vector) -> Operator:
+        return self.derivative("product", x)
 
     def hessian(self, x: Vector) -> Array:
-        if self.dense_hessian is not None:
-            return linalg.symmetrize(self.dense_hessian(x, self.args))
-        return Objective.hessian(self, x)
-
-    def without_rules(self, x: Any, curvature: bool) -> "Function":
-        return resolve(self, x, curvature, dense=self.dense_hessian is not None)
+        return self.derivative("hessian", x)
 
 
-def resolve(objective: Objective, x: Any, curvature: bool, dense: bool = False) -> Function:
-    """Trace an objective's derivatives now, while its rules are at hand."""
-    skeleton, data = data_of(objective)
-
-    def first_order(x: Vector, data: Any) -> tuple[Array, Any, Vector]:
-        value, grad, aux = skeleton.fill(data)(x)
-        return value, aux, grad
-
-    hessian, product, reason = None, None, "They were not asked for."
-    if curvature and dense:
-        hessian = trace(lambda x, data: skeleton.fill(data).hessian(x), x, data)
-    elif curvature:
-        try:
-            product = trace(lambda x, v, data: skeleton.fill(data).linearize(x)(v), x, x, data)
-        except Exception as error:  # as in `has_second_derivative`
-            reason = str(error).split("\n")[0][:200]
-    return Function(trace(first_order, x, data), "given", hessian, product, data, reason)
-
-
-def comparable(objective: Objective, x: Any, curvature: bool) -> Objective:
-    """An objective that can find its compilation, for derivatives with respect to x alone."""
-    return objective.without_rules(x, curvature) if objective.has_rules else objective
-
-
-def require_function(name: str, given: Any) -> None:
-    if not callable(given):
-        raise TypeError(f"Got {name}={given!r}. Pass a function, or leave it to autodiff.")
-
-
-def caller(treedef: Any, arguments: Arguments) -> Callable[..., Any]:
-    """Calls a user's function on vectors, with their structure, and the traced arguments."""
-
-    def call(function: Callable[..., Any], operands: Any, *vs: Vector) -> Any:
-        given = *map(treedef.unflatten, vs), *arguments.skeleton.fill(operands)
-        try:
-            return function(*given)
-        except Exception as error:
-            explain(error, function, *given)
-            raise
-
-    return call
-
-
-def _trace_all(
-    fun: Callable[..., Any], how: Derivatives, treedef: Any, x: Any, arguments: Arguments
-) -> Function:
-    call, args = caller(treedef, arguments), arguments.operands
-
-    def value(x: Vector, args: Any) -> tuple[Any, ...]:
-        output = call(fun, args, x)
-        if not how.jac:
-            return outputs.value_and_aux(output, how.has_aux)
-        if how.jac is not True:
-            output = output, call(how.jac, args, x)
-        if not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError("With jac=True, the objective must return (value, gradient).")
-        grad = vec.conj(outputs.like_x("jac", output[1], x))
-        return *outputs.value_and_aux(output[0], how.has_aux), grad
-
-    def hessian(x: Vector, args: Any) -> Array:
-        return outputs.as_matrix(call(how.hess, args, x), x)
-
-    def product(x: Vector, v: Vector, args: Any) -> Vector:
-        return vec.conj(outputs.like_x("hessp", call(how.hessp, args, x, v), x))
-
-    return Function(
-        value=trace(value, x, args, keep_rules=True),
-        gradient="given" if how.jac else how.autodiff,
-        dense_hessian=trace(hessian, x, args, keep_rules=True) if how.hess else None,
-        hessian_product=trace(product, x, x, args, keep_rules=True) if how.hessp else None,
-        args=args,
-    )
-
-
-def build_objective(
-    fun: Callable[..., Any], how: Derivatives, treedef: Any, x: Any, args: tuple[Any, ...]
-) -> Objective:
-    if not callable(fun):
-        raise TypeError(f"The objective is a {type(fun).__name__}. Pass a function fun(x, *args).")
-    require_choice("autodiff", how.autodiff, ("reverse", "forward"))
-    given = {"jac": how.jac is not True and how.jac, "hess": how.hess, "hessp": how.hessp}
-    for name in filter(given.get, given):
-        require_function(name, given[name])
-    return trace_with(args, lambda arguments: _trace_all(fun, how, treedef, x, arguments))
+def with_rules_applied(build: Callable[..., Any], arguments: Any, x: Any, names: list[str]) -> Any:
+    """The objective that `build` traces, with these derivatives too if it has custom rules."""
+    objective = build(arguments, trace)
+    if not has_rules(objective):
+        return objective
+    try:
+        return objective.with_rules_applied(x, names)
+    except jax.errors.UnexpectedTracerError:
+        # A rule reads a value of the trace that has ended, so run the user's Python again.
+        fields = vars(build(arguments, Untraced))
+        untraced = {name: f for name, f in fields.items() if isinstance(f, Untraced)}
+        return objective.with_rules_applied(x, names, **untraced)

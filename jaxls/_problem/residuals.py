@@ -1,207 +1,214 @@
-"""Residuals as an objective: the cost ½·Σ s²·ρ(r²/s²), with a Jacobian for methods that use it."""
+"""A user's residuals as an objective: the cost ½·Σ s²·ρ(r²/s²)."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxls._core.options import Options
 from jaxls._core.parts import part, require, require_choice
 from jaxls._inputs import outputs
-from jaxls._inputs.arguments import Arguments, trace_with
+from jaxls._inputs.arguments import Arguments, caller, require_function, trace_with
+from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector, matmul
-from jaxls._methods.protocols import Jacobian
-from jaxls._problem.losses import trace_loss
-from jaxls._problem.objective import (
-    Function,
-    Objective,
-    caller,
-    data_of,
-    require_function,
-    resolve,
-)
-from jaxls._tracing.trace import Closure, trace
+from jaxls._problem import autodiff
+from jaxls._problem.losses import LEAST_CURVATURE, trace_loss
+from jaxls._problem.objective import Differentiated, Way, with_rules_applied
+from jaxls._problem.space import Space
+from jaxls._problem.squares import Influence, SumOfSquares
+from jaxls._tracing.trace import Closure
 
-# The loss's own curvature vanishes on an outlier, and far from the fit every point is one. This
-# share of the weight ρ′ keeps a step within a few times that of reweighted least squares.
-_LEAST_CURVATURE = 0.25
-
-
-class Fitting(NamedTuple):
-    """How the user asked for the residuals to be called, weighted and differentiated."""
-
-    has_aux: bool = False
-    jac: Any = None
-    autodiff: str = "reverse"
-    loss: Any = "linear"
-    f_scale: Any = 1.0
-
-
-def _has_forward_mode(function: Callable[[Array], Array], flat: Array) -> bool:
-    try:
-        jax.eval_shape(jax.jacfwd(function), flat)
-    except TypeError:  # a `custom_vjp`
-        return False
-    return True
+_MOST_MENDED = 2**24  # entries of the Jacobian
+_MOST_MENDED_UNKNOWNS = 500  # up to which a fit forms its Jacobian anyway
 
 
 @part
-class Residuals(Objective):
-    function: Closure  # (x, args) ↦ (a tree of residuals, aux)
-    own_columns: Closure | None
+class Residuals(Differentiated, SumOfSquares):
+    fun: Closure  # (x, args) ↦ (a tree of residuals, aux)
+    given_columns: Closure | None
     loss: Closure | None
     f_scale: Any
     autodiff: str
     args: Any
+    box: Space  # that differences stay in
+    applied: Any = None
 
     @property
     def _flat_shape(self) -> Any:
-        return flat_shape(self.function.program.out_shapes[0])
+        return flat_shape(self.fun.shapes[0])
 
     @property
     def shapes(self) -> tuple[Any, Any]:
-        return jax.ShapeDtypeStruct((), self._flat_shape.dtype), self.function.program.out_shapes[1]
+        return jax.ShapeDtypeStruct((), self._flat_shape.dtype), self.fun.shapes[1]
 
     @property
-    def has_rules(self) -> bool:
-        return any(f.program.has_rules for f in (self.function, self.own_columns, self.loss) if f)
+    def rows(self) -> Any:
+        return self._flat_shape.shape[0]
+
+    @property
+    def is_robust(self) -> bool:
+        return self.loss is not None
 
     def residuals(self, x: Vector) -> Any:
-        return self.function(x, self.args)[0]
+        return self.fun(x, self.args)[0]
+
+    def value(self, x: Vector) -> Array:
+        return self._cost(self._flat(x)[0])[0]
 
     def _flat(self, x: Vector) -> tuple[Array, Any]:
-        tree, aux = self.function(x, self.args)
+        tree, aux = self.fun(x, self.args)
         return vec.ravel(tuple(jax.tree.leaves(tree))), aux
 
+    def _of_flat(self, x: Vector) -> autodiff.Flat:
+        return lambda flat: self._flat(vec.unravel(flat, x))[0]
+
     def _cost(self, r: Array) -> tuple[Array, Array]:
-        """The cost, and its gradient in the residuals."""
+        """The cost, and its slope in each residual."""
         if self.loss is None:
             return vec.dot((r,), (r,)) / 2, r
         scale = jnp.asarray(self.f_scale, r.dtype)
         values, slopes = self.loss((r / jnp.where(scale > 0, scale, jnp.nan)) ** 2)
         return scale**2 * jnp.sum(values) / 2, slopes * r
 
-    def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
-        if self.own_columns is None and self.autodiff == "reverse":
-            r, pull, aux = outputs.with_hint_for_loops(jax.vjp, self._flat, x, has_aux=True)
-            cost, pulls = self._cost(r)
-            return cost, vec.conj(outputs.with_hint_for_loops(pull, pulls)[0]), aux
+    def _slopes(self, x: Vector) -> tuple[Array, Array, Array]:
+        """ψ, its slope ρ′ + 2·ρ″·z (Triggs and others 2000), and the weight ψ/r = ρ′."""
+        r = self._flat(x)[0]
+        pulls, curvatures = jax.jvp(lambda r: self._cost(r)[1], (r,), (jnp.ones_like(r),))
+        return pulls, curvatures, vec.ratio(pulls, r, 1.0)
+
+    def _weights(self, x: Vector, weighted: bool) -> Array | None:
+        if self.loss is None or not weighted:
+            return None
+        _, curvatures, weights = self._slopes(x)
+        return jnp.maximum(curvatures, LEAST_CURVATURE * weights)
+
+    def influence(self, x: Vector, counted: Any) -> Influence:
+        pulls, curvatures, weights = self._slopes(x)
+        zero = jnp.zeros_like(pulls)
+        at_zero = jnp.max(jax.jvp(lambda r: self._cost(r)[1], (zero,), (zero + 1,))[1])
+        padding = jnp.asarray(self.rows - counted, pulls.dtype)
+        return Influence(
+            squares=jnp.sum(pulls**2),
+            slopes=jnp.sum(curvatures) - padding * at_zero,
+            slope_squares=jnp.sum(curvatures**2) - padding * at_zero**2,
+            weight_squares=jnp.sum(weights**2) - padding,
+        )
+
+    def _by_pullback(self, x: Vector) -> tuple[Array, Vector, Any]:
+        r, pull, aux = jax.vjp(self._flat, x, has_aux=True)
+        cost, pulls = self._cost(r)
+        return cost, vec.conj(pull(pulls)[0]), aux
+
+    def _by_columns(self, columns: Way, x: Vector) -> tuple[Array, Vector, Any]:
         r, aux = self._flat(x)
         cost, pulls = self._cost(r)
         # A slope may be infinite at a bound, in a residual that is 0 there.
-        terms = jnp.where(pulls[None, :] == 0, 0, self._columns(x) * pulls[None, :])
+        terms = jnp.where(pulls[None, :] == 0, 0, columns(x) * pulls[None, :])
         return cost, vec.unravel(jnp.sum(terms, axis=1), x), aux
 
-    def linearize(self, x: Vector) -> Operator:
-        return jax.linearize(lambda x: self(x)[1], x)[1]
+    def _column_ways(self) -> list[Way]:
+        if (given := self.given_columns) is not None:
+            return [lambda x: given(x, self.args)]
 
-    def _columns(self, x: Vector) -> Array:
-        flat, dtype = vec.ravel(x), self._flat_shape.dtype
-        if self.own_columns is not None:
-            return self.own_columns(x, self.args).astype(dtype)
-        function = lambda flat: self._flat(vec.unravel(flat, x))[0]
-        few_rows = vec.is_known(rows := self._flat_shape.shape[0]) and rows < len(flat)
-        if self.autodiff == "reverse" and (few_rows or not _has_forward_mode(function, flat)):
-            return jax.jacrev(function)(flat).T.astype(dtype)
-        axes = jnp.eye(len(flat), dtype=flat.dtype)
-        return jax.vmap(lambda axis: jax.jvp(function, (flat,), (axis,))[1])(axes)
+        def by_products(product: Any, each: Any, x: Vector) -> Array:
+            return each(product(self._of_flat(x), vec.ravel(x)), vec.ravel(x))
 
-    def _curvatures(self, x: Vector, least: float) -> Array | None:
-        """Of the cost in each residual: ρ′ + 2·ρ″·z (Triggs and others 2000)."""
-        if self.loss is None:
-            return None
-        r = self._flat(x)[0]
-        pulls, curvatures = jax.jvp(lambda r: self._cost(r)[1], (r,), (jnp.ones_like(r),))
-        return jnp.maximum(curvatures, least * vec.ratio(pulls, r, 1.0))
+        def by_rows(x: Vector) -> Array:
+            if not vec.is_known(self.rows) or self.rows > autodiff.MOST_ROWS:
+                raise ValueError("There are too many rows for a reverse pass each.")
+            return autodiff.by_rows(self._of_flat(x), vec.ravel(x))
 
-    def _gram(self, x: Vector, weights: Array | None) -> Operator:
-        if self.own_columns is not None:
-            columns = self._columns(x)
-            push = lambda flat: matmul(flat.astype(columns.dtype), columns)
-            pull = lambda r: (matmul(columns, r),)
-        else:
-            r, pull = jax.vjp(lambda flat: self._flat(vec.unravel(flat, x))[0], vec.ravel(x))
-            transposed = jax.vjp(pull, r)[1]
-            push = lambda flat: transposed((flat,))[0]
+        exact = autodiff.forward_product, autodiff.transposed_product
+        return [
+            *(
+                functools.partial(by_products, p, each)
+                for p in exact
+                for each in autodiff.SCHEDULES
+            ),
+            by_rows,
+            self._differences,
+        ]
 
-        def product(v: Vector) -> Vector:
+    def _gram_by(self, product: Any, x: Vector) -> Operator:
+        flat, function, weights = vec.ravel(x), self._of_flat(x), self._weights(x, True)
+        push, pull = product(function, flat), jax.vjp(function, flat)[1]
+
+        def gram(v: Vector) -> Vector:
             r = push(vec.ravel(v))
             return vec.unravel(pull(r if weights is None else weights * r)[0], x)
 
-        return product
+        return gram
 
-    def jacobian(self, x: Vector, least_curvature: float = _LEAST_CURVATURE) -> Jacobian:
-        def columns() -> Array:
-            columns, weights = self._columns(x), self._curvatures(x, least_curvature)
-            weighted = columns if weights is None else columns * jnp.sqrt(weights)[None, :]
-            return weighted.astype(vec.scalar_dtype(x))
-
-        return Jacobian(
-            rows=self._flat_shape.shape[0],
-            columns=columns,
-            gram=lambda: self._gram(x, self._curvatures(x, least_curvature)),
+    def ways(self, name: str) -> list[Way]:
+        by_columns = functools.partial(
+            self._by_columns, functools.partial(self.derivative, "columns")
         )
+        if name == "evaluate":
+            reverse = self.given_columns is None and self.autodiff == "reverse"
+            return [self._by_pullback, by_columns] if reverse else [by_columns]
+        if name == "columns":
+            return self._column_ways()
+        if name == "gram":
+            linear = lambda function, flat: jax.linearize(function, flat)[1]
+            products = linear, autodiff.transposed_product, autodiff.differenced_product
+            return [functools.partial(self._gram_by, product) for product in products]
+        if name == "hessian":
+            return autodiff.hessians(self.product)
+        return autodiff.products(lambda x: self.evaluate(x)[1])
 
-    def without_rules(self, x: Any, curvature: bool) -> "Resolved":
-        skeleton, data = data_of(self)
+    def _weighted(self, columns: Array, x: Vector, weighted: bool) -> Array:
+        if (weights := self._weights(x, weighted)) is not None:
+            columns = columns * jnp.sqrt(weights)[None, :]
+        return vec.gathered(columns.astype(vec.scalar_dtype(x)))
 
-        def traced(function: Callable[..., Any], *vs: Any) -> Closure:
-            return trace(lambda *a: function(skeleton.fill(a[-1]), *a[:-1]), *vs, data)
+    def columns(self, x: Vector, weighted: bool) -> Array:
+        return self._weighted(self.derivative("columns", x), x, weighted)
 
-        try:
-            gram = traced(lambda own, x, v: own.jacobian(x).gram()(v), x, x)
-        except Exception:  # a rule that cannot be transposed leaves the dense form
-            gram = None
-        return Resolved(
-            cost=resolve(self, x, curvature),
-            tree=traced(Residuals.residuals, x),
-            columns=traced(lambda own, x: own.jacobian(x).columns(), x),
-            exact_columns=self.loss and traced(lambda own, x: own.jacobian(x, 0.0).columns(), x),
-            gram=gram,
-        )
+    def gram(self, x: Vector) -> Operator:
+        if self.given_columns is None and self.has("gram", x):
+            return self.derivative("gram", x)
+        columns = self.columns(x, True)
+        return lambda v: vec.unravel(matmul(columns, matmul(vec.ravel(v), columns)), x)
 
+    def _differences(self, x: Vector) -> Array:
+        """Jᵀ by central differences over ε^⅓ of each variable, one-sided at a bound."""
+        flat, function = vec.ravel(x), self._of_flat(x)
+        sizes = jnp.where(flat == 0, jnp.minimum(linalg.magnitude(flat), 1), jnp.abs(flat))
+        steps = vec.epsilon(x) ** (1 / 3) * sizes
 
-@part
-class Resolved(Objective):
-    """`Residuals` whose derivatives have all been traced, so that no rule is left."""
+        def column(axis: Array) -> Array:
+            def end(sign: Array) -> tuple[Array, Array]:
+                point = vec.ravel(self.box.clip(vec.unravel(flat + sign * axis * steps, x)))
+                return function(point), jnp.sum(axis * point)
 
-    cost: Function
-    tree: Closure
-    columns: Closure
-    exact_columns: Closure | None
-    gram: Closure | None
-    has_rules = False
+            values, places = lax.map(end, jnp.array([1, -1], flat.dtype))
+            width = vec.ratio(1, places[0] - places[1]).astype(values.dtype)
+            return (values[0] - values[1]) * width
 
-    @property
-    def shapes(self) -> tuple[Any, Any]:
-        return self.cost.shapes
+        return autodiff.one_by_one(column, flat)
 
-    def residuals(self, x: Vector) -> Any:
-        return self.tree(x, self.cost.args)
+    def can_mend(self, x: Vector) -> bool:
+        n = vec.dimension(x)
+        small = n <= _MOST_MENDED_UNKNOWNS and not vec.exceeds(n * self.rows, _MOST_MENDED)
+        return small and self.given_columns is None and not vec.is_explicitly_sharded(x)
 
-    def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
-        return self.cost(x)
+    def _mended(self, x: Vector) -> Array:
+        columns = self.derivative("columns", x)
+        return jnp.where(jnp.isnan(columns), self._differences(x).astype(columns.dtype), columns)
 
-    def linearize(self, x: Vector) -> Operator:
-        return self.cost.linearize(x)
+    def mended_columns(self, x: Vector, weighted: bool) -> Array:
+        if not self.can_mend(x):
+            return self.columns(x, weighted)
+        return self._weighted(self._mended(x), x, weighted)
 
-    def jacobian(self, x: Vector, least_curvature: float = _LEAST_CURVATURE) -> Jacobian:
-        columns, args = (not least_curvature and self.exact_columns) or self.columns, self.cost.args
-
-        def gram() -> Operator:
-            if (product := self.gram) is None:
-                raise TypeError('These residuals have no product J·v. Pass linear_solver="dense".')
-            return lambda v: product(x, v, args)
-
-        return Jacobian(
-            rows=columns.program.out_shapes.shape[1], columns=lambda: columns(x, args), gram=gram
-        )
-
-    def without_rules(self, x: Any, curvature: bool) -> "Resolved":
-        return self
+    def mended_gradient(self, x: Vector) -> Vector:
+        return self._by_columns(self._mended, x)[1]
 
 
 def flat_shape(tree: Any) -> Any:
@@ -211,33 +218,40 @@ def flat_shape(tree: Any) -> Any:
     return jax.ShapeDtypeStruct((size,), vec.scalar_dtype(leaves))
 
 
-def build_residuals(
-    fun: Callable[..., Any], how: Fitting, treedef: Any, x: Any, args: tuple[Any, ...]
+def trace_residuals(
+    fun: Callable[..., Any],
+    treedef: Any,
+    x: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    needs: Collection[str],
+    space: Space,
 ) -> Residuals:
     if not callable(fun):
         raise TypeError(f"The residuals are a {type(fun).__name__}. Pass a function fun(x, *args).")
-    require_choice("autodiff", how.autodiff, ("reverse", "forward"))
-    require(lambda s: s.ndim == 0 and 0 < s < np.inf, "one positive number", f_scale=how.f_scale)
-    if how.jac is not None:
-        require_function("jac", how.jac)
+    require_choice("autodiff", options.autodiff, ("reverse", "forward"))
+    jac, f_scale = options.jac, options.f_scale
+    require(lambda s: s.ndim == 0 and 0 < s < np.inf, "one positive number", f_scale=f_scale)
+    if jac is not None:
+        require_function("jac", jac)
 
-    def trace_all(arguments: Arguments) -> Residuals:
+    def build(arguments: Arguments, trace: Any) -> Residuals:
         call, args = caller(treedef, arguments), arguments.operands
-        residuals = lambda x, args: outputs.residuals_and_aux(call(fun, args, x), how.has_aux)
-        function = trace(residuals, x, args, keep_rules=True)
-        shapes = function.program.out_shapes[0]
-        columns = lambda x, args: outputs.as_columns(call(how.jac, args, x), shapes, x)
-        loss = trace_loss(how.loss, flat_shape(shapes))
-        f_scale = how.f_scale
-        if not isinstance(f_scale, jax.Array):
-            f_scale = np.array(f_scale, flat_shape(shapes).dtype)
+        residuals = lambda x, args: outputs.residuals_and_aux(call(fun, args, x), options.has_aux)
+        function = trace(residuals, x, args)
+        shapes, like = function.shapes[0], flat_shape(function.shapes[0])
+        columns = lambda x, args: outputs.as_columns(call(jac, args, x), shapes, x)
+        loss = trace_loss(options.loss, like)
+        scale = f_scale if isinstance(f_scale, jax.Array) else np.array(f_scale, like.dtype)
         return Residuals(
-            function=function,
-            own_columns=how.jac and trace(columns, x, args, keep_rules=True),
+            fun=function,
+            given_columns=jac and trace(columns, x, args),
             loss=loss,
-            f_scale=loss and f_scale,
-            autodiff=how.autodiff,
+            f_scale=loss and scale,
+            autodiff=options.autodiff,
             args=args,
+            box=dataclasses.replace(space, manifolds=None),
         )
 
-    return trace_with(args, trace_all)
+    names = ["columns", "evaluate", *(n for n in ("product", "hessian", "gram") if n in needs)]
+    return trace_with(args, lambda arguments: with_rules_applied(build, arguments, x, names))

@@ -1,10 +1,11 @@
 """What a solve is given, and its first state."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
@@ -21,14 +22,43 @@ from jaxls._solve.state import State
 from jaxls.result import Result
 from jaxls.status import Status
 
+NO_LIMIT = 2**31 - 1
+
+
+class Pulse(NamedTuple):
+    """How a solve is doing between two pieces."""
+
+    is_open: Array
+    nit: Array
+    nfev: Array
+    value: Array
+    grad_norm: Array
+
+
+class Loop(Protocol):
+    """A whole solve, in stages that either engine can run. `running` is a tree of arrays."""
+
+    def begin(self, call: "Call", /) -> Any: ...
+
+    def advance(self, call: "Call", running: Any, pause: Array | None, /) -> Any:
+        """Go on until the solve ends, or soon after its count of evaluations reaches `pause`."""
+
+    def pulse(self, call: "Call", running: Any, /) -> Pulse: ...
+
+    def report(self, call: "Call", running: Any, /) -> Result:
+        """The result, with its trees still as tuples of leaves."""
+
+    def differentiable(self, call: "Call", result: Result, /) -> Result: ...
+
 
 @part
 class Call:
-    """One call of `minimize`."""
+    """One problem, with all that says how to solve it."""
 
     problem: Problem
     stepper: Stepper
     rule: Rule
+    loop: Loop
     x0: Vector
     treedef: Any
     budgets: Any  # maxiter, maxfev
@@ -36,7 +66,11 @@ class Call:
     resume: SolveState | None
     warm_memory: Any
     keep_state: bool
-    summary: Callable[["Call", Result], Any] | None  # of the result; None leaves it as it is
+
+    def with_objective(self, objective: Any) -> "Call":
+        return dataclasses.replace(
+            self, problem=dataclasses.replace(self.problem, objective=objective)
+        )
 
 
 def initial_state(call: Call, x: Vector) -> State:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxls._backend import callbacks as host
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
@@ -57,9 +56,13 @@ class History(NamedTuple):
     x: Any
 
 
+# The callbacks of the calls in progress, by number.
+LISTENERS: dict[int, Callable[[Iterate], Any]] = {}
+
+
 def _on_host(callback: Any, iterate: Iterate, stepped: np.ndarray) -> None:
     if stepped:
-        callback(iterate) if callable(callback) else host.call(callback, iterate)
+        (callback if callable(callback) else LISTENERS[int(callback)])(iterate)
 
 
 @part

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._core.packing import pack
-from jaxls._core.parts import options_as
+from jaxls._core.parts import options_as, part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, select
 from jaxls._methods.steppers.trials import request
-from jaxls._solve.call import Call, initial_state
+from jaxls._solve import implicit
+from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, descend
 from jaxls._solve.rule import Finding, Situation
 from jaxls._solve.saved import load, store
@@ -20,21 +21,43 @@ from jaxls._solve.state import Limits, State
 from jaxls.result import Result
 from jaxls.status import Status
 
-NO_LIMIT = 2**31 - 1
 
+@part
+class Rounds:
+    """The loop of a solve with no constraints: descend until the rule makes a claim, verify it."""
 
-def solve(call: Call) -> Result:
-    call = typed(call)
-    state, limits = open_state(call)
-    if not call.rule.verifies(call.stepper):
-        return report(call, descend(call, state, limits), limits)
-    # Every round ends the solve, takes a step or spends evaluations, so the limits bound them all.
-    state = lax.while_loop(
-        lambda state: is_open(call, state, limits),
-        lambda state: verify(call, descend(call, state, limits), limits),
-        state,
-    )
-    return report(call, state, limits)
+    def begin(self, call: Call) -> tuple[State, Limits]:
+        return open_state(typed(call))
+
+    def advance(self, call: Call, running: Any, pause: Array | None) -> tuple[State, Limits]:
+        call, (state, limits) = typed(call), running
+        # Only steps pause. A check would have to measure the curvature again.
+        until = limits if pause is None else limits._replace(nfev=jnp.minimum(limits.nfev, pause))
+        if not call.rule.verifies(call.stepper):
+            return descend(call, state, until), limits
+        # Every round ends the solve, takes a step or spends evaluations, so the limits bound them.
+        state = lax.while_loop(
+            lambda state: can_descend(state, until) | _can_verify(call, state, limits),
+            lambda state: verify(call, descend(call, state, until), limits),
+            state,
+        )
+        return state, limits
+
+    def pulse(self, call: Call, running: Any) -> Pulse:
+        state = running[0]
+        return Pulse(
+            is_open=is_open(call, *running),
+            nit=state.nit,
+            nfev=state.nfev,
+            value=state.point.value,
+            grad_norm=state.grad_norm,
+        )
+
+    def report(self, call: Call, running: Any) -> Result:
+        return report(typed(call), *running)
+
+    def differentiable(self, call: Call, result: Result) -> Result:
+        return implicit.differentiable(call.problem, result)
 
 
 def is_open(call: Call, state: State, limits: Limits) -> Array:

@@ -1,102 +1,39 @@
-"""Keys that are equal only for things that compute the same. What is unknown goes by identity."""
+"""Cache keys that are equal only for jaxprs that compute the same values.
+
+This only reads a jaxpr. A parameter that it does not know goes by its own equality, or else by
+identity, so the worst that it can cost is a compilation.
+"""
 
 import dataclasses
-import dis
-import functools
+import hashlib
 import types
-from collections.abc import Hashable
+import weakref
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, linear_util
 
-_MAX_DEPTH = 6  # of functions that close over functions, which may be recursive
-_IMMUTABLE = bool, int, float, complex, str, bytes, type(None)
+from jaxls._core.keys import ByIdentity, hashable
 
-
-class ByIdentity:
-    """Makes any object hashable, and keeps it alive so that its id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and other.value is self.value
+Position = tuple[int, int]  # of an operand: the number of its equation, and its place there
 
 
-class Unkeyed:
-    """Travels with a key without being part of it."""
+class Fingerprint:
+    """A key whose hash is computed once."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self, parts: Hashable, has_rules: bool) -> None:
+        self.parts, self._hash = parts, hash(parts)
+        # A `custom_jvp` or `custom_vjp` rule is Python that has not run yet, so no key describes
+        # it. Equal jaxprs with rules have the same values, but may have other derivatives.
+        self.has_rules = has_rules
 
     def __hash__(self) -> int:
-        return 0
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unkeyed)
-
-
-class ByDefinition:
-    """A host callback, which JAX wraps anew at each trace. Its cells are read when comparing."""
-
-    def __init__(self, function: types.FunctionType) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return hash(self.function.__code__)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByDefinition) and _defined(self.function) == _defined(
-            other.function
-        )
-
-
-def hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return ByIdentity(value)
-    return value
-
-
-@functools.lru_cache(256)
-def _rebinds_a_cell(code: types.CodeType) -> bool:
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return any(map(_rebinds_a_cell, inner)) or any(
-        step.opname == "STORE_DEREF" and step.argval in code.co_freevars
-        for step in dis.get_instructions(code)
-    )
-
-
-def _defined(value: Any, depth: int = 0) -> Any:
-    """A function by its code and the very objects that it refers to."""
-    if isinstance(value, _IMMUTABLE):
-        return type(value), repr(value)
-    if isinstance(value, types.MethodType | types.BuiltinMethodType):
-        return value  # equal if they are one method of one object
-    if not isinstance(value, types.FunctionType):
-        return (
-            value if _is_of_jax(type(value)) and isinstance(value, Hashable) else ByIdentity(value)
-        )
-    if depth == _MAX_DEPTH or _rebinds_a_cell(value.__code__) or value.__kwdefaults__:
-        return ByIdentity(value)
-    try:
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
-    except ValueError:  # an empty cell
-        return ByIdentity(value)
-    if _is_of_jax(value):  # its wrappers keep a callback's static arguments in a new dictionary
-        held = [b for a in held for b in ([*a, *a.values()] if type(a) is dict else [a])]
-    parts = (_defined(item, depth + 1) for item in (*held, *(value.__defaults__ or ())))
-    return value.__code__, id(value.__globals__), tuple(parts)
-
-
-def _is_of_jax(value: Any) -> bool:
-    name = getattr(value, "__qualname__", "")
-    return str(value.__module__).split(".")[0] in ("jax", "jaxlib") and "Array" not in name
+        return other is self or (isinstance(other, Fingerprint) and other.parts == self.parts)
 
 
 def opened(jaxpr: Any) -> Any:
@@ -104,34 +41,85 @@ def opened(jaxpr: Any) -> Any:
     return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
-def fingerprint(value: Any) -> Any:
-    """The key of an equation's parameter."""
-    if isinstance(value, tuple | list):
-        return tuple(map(fingerprint, value))
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, nested ones included."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _of_array(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer | jax.Ref) or (
+        isinstance(value, jax.Array)
+        and not (value.is_fully_addressable and isinstance(value.dtype, np.dtype))
+    ):
+        return ByIdentity(value)
+    array = np.asarray(value)
+    if array.dtype == object:
+        return ByIdentity(value)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _of_function(function: types.FunctionType) -> Hashable:
+    """A callback that is defined anew is the same if it reads the very same variables."""
+    held = *(function.__closure__ or ()), *(function.__defaults__ or ())
+    held += tuple((function.__kwdefaults__ or {}).values())
+    return function.__code__, id(function.__globals__), tuple(map(ByIdentity, held))
+
+
+def _of_parameter(value: Any, nested: list[Fingerprint]) -> Hashable:
+    if type(value) in (tuple, list):
+        return tuple(_of_parameter(item, nested) for item in value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return ByIdentity(value) if getattr(value, "consts", ()) else _of_jaxpr(opened(value))
+        nested.append(_of_nested(value))
+        return nested[-1]
     if isinstance(value, types.FunctionType):
-        return ByDefinition(value)
-    if type(value).__name__ == "_FlatCallback":
-        return tuple(fingerprint(getattr(value, f.name)) for f in dataclasses.fields(value))
+        return _of_function(value)
+    if isinstance(value, tuple) and any(core.jaxprs_in_params(dict(enumerate(value)))):
+        return type(value), _of_parameter(tuple(value), nested)
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return type(value), _of_parameter(fields, nested)
     return type(value), hashable(value)
 
 
-def of_params(params: dict[str, Any]) -> Hashable:
-    return tuple((name, fingerprint(value)) for name, value in params.items())
+# JAX keeps the jaxpr of a jitted function, so a large library's is read only once.
+_NESTED: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def _of_jaxpr(jaxpr: Any) -> Hashable:
+def _of_nested(jaxpr: Any) -> Fingerprint:
+    if (known := _NESTED.get(jaxpr)) is None:
+        own, constants = fingerprint(jaxpr), tuple(map(_of_array, getattr(jaxpr, "consts", ())))
+        known = _NESTED[jaxpr] = Fingerprint((own, constants), own.has_rules)
+    return known
+
+
+def fingerprint(jaxpr: Any, lifted: Collection[Position] = ()) -> Fingerprint:
+    """The key of a jaxpr, without its constants' values or those of the `lifted` literals."""
+    jaxpr, has_rules = opened(jaxpr), False
     numbers: dict[Any, int] = {}
+    nested: list[Fingerprint] = []
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
+    def name(atom: Any, position: Position | None = None) -> Hashable:
+        if not isinstance(atom, core.Literal):
+            return numbers.setdefault(atom, len(numbers))
+        return atom.aval, None if position in lifted else np.asarray(atom.val).tobytes()
 
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (e.primitive, tuple(map(name, [*e.invars, *e.outvars])), of_params(e.params), e.ctx)
-        for e in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
+    parts: list[Hashable] = [(name(a), a.aval) for a in (*jaxpr.constvars, *jaxpr.invars)]
+    for number, equation in enumerate(jaxpr.eqns):
+        params = equation.params
+        if any(isinstance(value, linear_util.WrappedFun) for value in params.values()):
+            has_rules = True
+            params = {
+                key: value
+                for key, value in params.items()
+                if not isinstance(value, linear_util.WrappedFun | types.FunctionType)
+            }
+        inputs = [name(a, (number, place)) for place, a in enumerate(equation.invars)]
+        options = [(key, _of_parameter(value, nested)) for key, value in params.items()]
+        parts.append(
+            (equation.primitive, equation.ctx, *inputs, *map(name, equation.outvars), *options)
+        )
+    parts += [name(a, (len(jaxpr.eqns), place)) for place, a in enumerate(jaxpr.outvars)]
+    return Fingerprint(tuple(parts), has_rules or any(key.has_rules for key in nested))

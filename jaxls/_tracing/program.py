@@ -1,122 +1,52 @@
-"""A traced function as instructions that hold no data, and that compare by structure.
-
-Values are numbered, and the bodies of loops and branches share the numbers of what surrounds
-them. `recording.py` makes programs.
-"""
+"""A jaxpr that holds no data and compares by structure. JAX's own evaluator runs it."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
-from jax.extend import source_info_util
+from jax.extend import core
 
-from jaxls._tracing.fingerprint import Unkeyed
+from jaxls._tracing.fingerprint import Position, fingerprint, opened
 
-Values = dict[int, Any]
-
-
-class Constant(NamedTuple):
-    """A literal that is compiled in."""
-
-    key: Hashable
-    value: Unkeyed
+# XLA turns these powers into products and roots, but only if it can see the exponent.
+_FAST_EXPONENTS = -1, -0.5, 0, 0.5, 1, 2, 3
 
 
-class Entry(NamedTuple):
-    """A literal that has become data: one entry of an array of them."""
-
-    array: int
-    position: int
-
-
-Name = int | Constant | Entry
-
-
-class Block(NamedTuple):
-    inputs: tuple[int, ...]
-    instructions: tuple["Instruction", ...]
-    outputs: tuple[Name, ...]
+def float_literals(jaxpr: Any) -> dict[Position, Any]:
+    """The numbers that may be captured Python floats. As data, they change without compiling."""
+    rows = [(e.invars, e.primitive.name) for e in jaxpr.eqns] + [(jaxpr.outvars, "")]
+    return {
+        (number, place): atom
+        for number, (atoms, name) in enumerate(rows)
+        for place, atom in enumerate(atoms)
+        if isinstance(atom, core.Literal)
+        and atom.aval.dtype.kind in "fc"
+        and not atom.aval.shape
+        and not (name == "pow" and place == 1 and np.asarray(atom.val) in _FAST_EXPONENTS)
+    }
 
 
-class Instruction(NamedTuple):
-    operation: Callable[["Instruction", Values, list[Any]], Sequence[Any]]
-    inputs: tuple[Name, ...]
-    outputs: tuple[int, ...]
-    blocks: tuple[Block, ...]
-    key: Hashable  # of the primitive, its parameters and its context
-    equation: Unkeyed  # without its variables, and without the parameters that are now blocks
-
-
-def _read(values: Values, name: Name) -> Any:
-    if isinstance(name, Constant):
-        return name.value.value
-    if isinstance(name, Entry):
-        return lax.index_in_dim(values[name.array], name.position, keepdims=False)
-    return values[name]
-
-
-def run(block: Block, outer: Values, *inputs: Any) -> list[Any]:
-    values = outer | dict(zip(block.inputs, inputs, strict=True))
-    for step in block.instructions:
-        equation = step.equation.value
-        source = equation.source_info
-        stack = source_info_util.current_name_stack() + source.name_stack
-        operands = [_read(values, name) for name in step.inputs]
-        with (
-            source_info_util.user_context(source.traceback, name_stack=stack),
-            equation.ctx.manager,
-        ):
-            values.update(zip(step.outputs, step.operation(step, values, operands), strict=True))
-    return [_read(values, name) for name in block.outputs]
-
-
-def bind(step: Instruction, values: Values, operands: list[Any]) -> Sequence[Any]:
-    primitive, params = step.equation.value.primitive, step.equation.value.params
-    outputs = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return outputs if primitive.multiple_results else [outputs]
-
-
-def scan(step: Instruction, values: Values, operands: list[Any]) -> Sequence[Any]:
-    options = dict(step.equation.value.params)
-    split = options.pop("carried")
-
-    def body(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = run(step.blocks[0], values, *carry, *rows)
-        return outputs[:split], outputs[split:]
-
-    carry, stacked = lax.scan(body, operands[:split], operands[split:], **options)
-    return [*carry, *stacked]
-
-
-def while_loop(step: Instruction, values: Values, operands: list[Any]) -> Sequence[Any]:
-    test, body = step.blocks
-    return lax.while_loop(
-        lambda carry: run(test, values, *carry)[0],
-        lambda carry: run(body, values, *carry),
-        operands,
-    )
-
-
-def switch(step: Instruction, values: Values, operands: list[Any]) -> Sequence[Any]:
-    return lax.switch(operands[0], [functools.partial(run, b, values) for b in step.blocks])
-
-
-def checkpoint(step: Instruction, values: Values, operands: list[Any]) -> Sequence[Any]:
-    body = functools.partial(run, step.blocks[0], values)
-    return jax.checkpoint(body, **step.equation.value.params)(*operands)
+def by_dtype(literals: dict[Position, Any]) -> dict[Any, list[Position]]:
+    groups: dict[Any, list[Position]] = {}
+    for position, literal in literals.items():
+        groups.setdefault(literal.aval.dtype, []).append(position)
+    return groups
 
 
 class Program:
-    """A function of its data and then its arguments."""
+    """A function of a jaxpr's constants, one array of floats for each dtype, and its inputs."""
 
-    def __init__(self, block: Block, out_shapes: Any, has_rules: bool) -> None:
-        self.block = block
+    def __init__(self, closed: Any, literals: dict[Position, Any], out_shapes: Any) -> None:
+        jaxpr = opened(closed)
+        self._jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self._constants, self._literals = len(closed.consts), literals
         self.out_shapes = out_shapes
-        self.has_rules = has_rules  # of `custom_jvp` or `custom_vjp`, which no key can describe
-        shapes, self.out_tree = jax.tree.flatten(out_shapes)
-        self._key = block, self.out_tree, tuple((a.shape, a.dtype) for a in shapes)
+        shapes, self._out_tree = jax.tree.flatten(out_shapes)
+        structure = fingerprint(self._jaxpr, literals)
+        self.has_rules = structure.has_rules
+        self._key = structure, self._out_tree, tuple((a.shape, a.dtype) for a in shapes)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -125,5 +55,31 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return other is self or (isinstance(other, Program) and other._key == self._key)
 
-    def __call__(self, *inputs: Any) -> Any:
-        return jax.tree.unflatten(self.out_tree, run(self.block, {}, *inputs))
+    @functools.cached_property
+    def _with_variables(self) -> Any:
+        """The jaxpr with a variable for each lifted literal, and otherwise as JAX traced it."""
+        jaxpr, groups = self._jaxpr, by_dtype(self._literals).values()
+        new = {at: core.Var(self._literals[at].aval) for group in groups for at in group}
+
+        def swapped(number: int, atoms: Any) -> list[Any]:
+            return [new.get((number, place), atom) for place, atom in enumerate(atoms)]
+
+        return jaxpr.replace(
+            invars=[*jaxpr.invars, *new.values()],
+            eqns=[e.replace(invars=swapped(k, e.invars)) for k, e in enumerate(jaxpr.eqns)],
+            outvars=swapped(len(jaxpr.eqns), jaxpr.outvars),
+        )
+
+    def __call__(self, captured: tuple[Any, ...], inputs: list[Any]) -> Any:
+        constants, floats = captured[: self._constants], captured[self._constants :]
+        entries = [lax.index_in_dim(a, k, keepdims=False) for a in floats for k in range(len(a))]
+        jaxpr, operands = self._with_variables, [*constants, *inputs, *entries]
+        typed = [_as_traced(a, var.aval) for a, var in zip(operands, jaxpr.invars, strict=True)]
+        return self._out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, (), *typed))
+
+
+def _as_traced(operand: Any, aval: Any) -> Any:
+    if isinstance(aval, jax.ref.AbstractRef):
+        return jax.new_ref(operand)  # the data hold what the user's reference held at the call
+    same = getattr(operand, "dtype", None) == aval.dtype
+    return operand if same else lax.convert_element_type(operand, aval.dtype)

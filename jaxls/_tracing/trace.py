@@ -6,17 +6,19 @@ or one whose data has changed, finds its compilation.
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
-from jaxls._core.parts import Number
-from jaxls._tracing.program import Program
-from jaxls._tracing.recording import Recorder
+from jaxls._core.parts import MAX_COMPILED, Number, Skeleton, is_array, split
+from jaxls._tracing.fingerprint import opened
+from jaxls._tracing.program import Program, by_dtype, float_literals
 
 with jax.core.eval_context():
     _TOP_LEVEL = core.get_opaque_trace_state()
@@ -44,6 +46,15 @@ class Batched:
         self.ndim = len(self.shape)
 
 
+def is_datum(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, Batched | Number)
+
+
+def split_data(tree: Any) -> tuple[Skeleton, list[Any]]:
+    """As `split`, for a tree that may belong to a batch."""
+    return split(tree, is_datum)
+
+
 def example(tree: Any) -> Any:
     """What to trace with."""
 
@@ -63,8 +74,28 @@ class Closure:
     program: Program = dataclasses.field(metadata={"static": True})
     captured: tuple[Any, ...]
 
+    @property
+    def shapes(self) -> Any:
+        return self.program.out_shapes
+
     def __call__(self, *args: Any) -> Any:
-        return self.program(*self.captured, *jax.tree.leaves(args))
+        return self.program(self.captured, jax.tree.leaves(args))
+
+
+class Untraced:
+    """A function that stands where a closure would, and runs the user's Python at each call."""
+
+    def __init__(self, fun: Callable[..., Any], *args: Any) -> None:
+        self.fun, self.shapes = fun, trace(fun, *args).shapes
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def has_rules(tree: Any) -> bool:
+    """Whether a closure in the tree holds a `custom_jvp` or `custom_vjp` rule."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
+    return any(isinstance(leaf, Closure) and leaf.program.has_rules for leaf in leaves)
 
 
 def mesh_of(leaves: Any) -> Any:
@@ -74,21 +105,82 @@ def mesh_of(leaves: Any) -> Any:
     return jax.sharding.use_abstract_mesh(named[0]) if named else contextlib.nullcontext()
 
 
-def trace(fun: Callable[..., Any], *args: Any, keep_rules: bool = False) -> Closure:
-    """Without `keep_rules`, the closure has the values of `fun`, but maybe not its derivatives."""
+def _snapshot(constant: Any) -> Any:
+    if isinstance(constant, jax.Ref):
+        return constant[...]
+    # A copy, since the solve may still be running when the caller refills a buffer.
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def trace(fun: Callable[..., Any], *args: Any) -> Closure:
     args = example(args)
     # A new function object each time, or JAX would answer from its own cache.
     with mesh_of(jax.tree.leaves(args)):
-        jaxpr, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
+        closed, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
+    if any(str(effect).startswith(("Write", "Accum")) for effect in closed.effects):
+        raise TypeError(
+            "The function writes to a jax.Ref that it did not make. A solver needs a pure "
+            "function, so return the changes with has_aux."
+        )
     # Inside the user's `jit` a new float compiles anyway, and XLA does better knowing it.
-    recorder = Recorder(keep_rules, lift_floats=not is_staged())
-    block, data = recorder.record(jaxpr)
-    return Closure(Program(block, shapes, recorder.has_rules), tuple(data))
+    literals = {} if is_staged() else float_literals(opened(closed))
+    floats = [
+        np.array([np.asarray(literals[at].val) for at in group], dtype)
+        for dtype, group in by_dtype(literals).items()
+    ]
+    return Closure(Program(closed, literals, shapes), (*map(_snapshot, closed.consts), *floats))
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+@functools.lru_cache(MAX_COMPILED)
+def _lowering_error(program: Program, captured: Any, inputs: Any) -> str | None:
+    try:
+        jax.jit(lambda *operands: program(*operands)).lower(captured, list(inputs))
+    except Exception as error:
+        # A collective lowers only inside the transformation that names its axis.
+        return None if isinstance(error, NameError) else f"{type(error).__name__}: {error}"
+    return None
+
+
+def _types(tree: Any) -> tuple[Any, ...]:
+    avals = [a if hasattr(a, "shape") else jax.typeof(a) for a in jax.tree.leaves(example(tree))]
+    return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+
+
+def first_that_works(ways: Sequence[Callable[..., Any]], *args: Any) -> tuple[int, Closure]:
+    """The number of the first function that JAX can compile, and its trace.
+
+    A derivative that a custom rule forbids may trace well, and fail only when it is lowered.
+    """
+    errors: list[Exception] = []
+    for number, way in enumerate(ways):
+        try:
+            closure = trace(way, *args)
+        except jax.errors.UnexpectedTracerError:
+            raise  # no other way would do better
+        except Exception as error:  # a callback, a loop and a user's rule each raise their own
+            errors.append(error)
+            continue
+        if not (closure.program.has_rules and _can_lower_alone(closure, args)):
+            return number, closure
+        reason = _lowering_error(closure.program, _types(closure.captured), _types(args))
+        if reason is None:
+            return number, closure
+        errors.append(TypeError(reason))
+    try:
+        raise errors[0]
+    finally:
+        errors.clear()  # or the traceback and this frame would keep each other's data alive
+
+
+def _can_lower_alone(closure: Closure, args: Any) -> bool:
+    """Symbolic sizes lower only inside `jax.export`, and a mesh's axes only on its devices."""
+    sizes = [size for aval in _types((closure.captured, args)) for size in aval.shape]
+    return jax.sharding.get_abstract_mesh().empty and all(isinstance(n, int) for n in sizes)
+
+
+def works(function: Callable[..., Any], *args: Any) -> bool:
+    try:
+        first_that_works([function], *args)
+    except Exception:
+        return False
+    return True

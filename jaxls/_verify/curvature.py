@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
-from jaxls._problem.objective import has_second_derivative
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls._verify.scales import Scales, largest_of, relative
@@ -49,12 +48,16 @@ class Products(NamedTuple):
 def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:
     """By autodiff, or by differences of the gradient if it has no derivative."""
     eps = problem.epsilon(point.x)
-    if has_second_derivative(problem.objective, point.x):
+    if problem.objective.why_no_curvature(point.x) is None:
         return Products(apply=problem.linearize(point), precision=eps)
-    # Longer than √ε, as weak directions suffer most from rounding.
-    spacing = eps**0.4
+    spacing = difference_spacing(eps)
     product = by_differences(problem, point, start, spacing)
     return Products(apply=problem.in_space(point, product), precision=eps / spacing)
+
+
+def difference_spacing(eps: float) -> float:
+    """Longer than √ε, as weak directions suffer most from rounding."""
+    return eps**0.4
 
 
 def by_differences(problem: Problem, point: Point, start: Vector, spacing: float) -> Operator:

@@ -30,20 +30,24 @@ def require_factorable(n: int, rows: Any, remedy: str) -> None:
         )
 
 
-def columns_along(jacobian: Jacobian, space: Space, x: Vector) -> Array:
+def square_root_of_gram(gram: vec.Operator, x: Vector) -> Array:
+    """It stands for a Jacobian that is too large to hold, and has its factor to half the digits."""
+    column = lambda axis: vec.ravel(gram(vec.unravel(axis, x)))
+    matrix = linalg.symmetrize(
+        lax.map(column, jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)))
+    )
+    weights = linalg.equilibrate(matrix)
+    values, basis = linalg.eigh(linalg.rescale(matrix, weights))
+    values = jnp.where(values > _NULL * vec.epsilon(x) * jnp.max(values), values, 0)
+    return weights[:, None] * basis * jnp.sqrt(values)[None, :]
+
+
+def columns_along(jacobian: Jacobian, space: Space, x: Vector, mended: bool = False) -> Array:
     """J's columns along the space, each in a row."""
-    n = vec.dimension(x)
-    if vec.exceeds(n * jacobian.rows, MAX_HELD):
-        # Any square root of JᵀJ has the same factor, to half the digits.
-        gram = jacobian.gram()
-        column = lambda axis: vec.ravel(gram(vec.unravel(axis, x)))
-        matrix = linalg.symmetrize(lax.map(column, jnp.eye(n, dtype=vec.scalar_dtype(x))))
-        weights = linalg.equilibrate(matrix)
-        values, basis = linalg.eigh(linalg.rescale(matrix, weights))
-        values = jnp.where(values > _NULL * vec.epsilon(x) * jnp.max(values), values, 0)
-        columns = weights[:, None] * basis * jnp.sqrt(values)[None, :]
+    if vec.exceeds(vec.dimension(x) * jacobian.rows, MAX_HELD):
+        columns = square_root_of_gram(jacobian.gram(), x)
     else:
-        columns = jacobian.columns()
+        columns = jacobian.mended_columns() if mended else jacobian.columns()
     if space.manifolds:
         columns = matmul(vec.as_matrix(lambda v: space.tangent(x, v), x).T, columns)
     elif not space.is_whole:
@@ -142,7 +146,8 @@ class Factored(Model):
     def prepare(self, state: FactoredState, info: LocalInfo) -> tuple[FactoredState, Work]:
         columns = columns_along(info.jacobian(), info.space, info.x)
         quick, safe = _by_products(state, info, columns)
-        careful = lambda _: _by_singular_values(state, info, columns)
+        mended = lambda: columns_along(info.jacobian(), info.space, info.x, mended=True)
+        careful = lambda _: _by_singular_values(state, info, mended())
         return vec.seldom(~safe, careful, quick), Work(hessians=1)
 
     def first_radius(self, state: FactoredState, info: LocalInfo, length: Array) -> Array:

@@ -10,8 +10,10 @@ from jaxls._methods.protocols import Direction, Learner
 from jaxls._methods.steppers.fixed import FixedStepper
 from jaxls._methods.steppers.line import LineStepper
 from jaxls._methods.steppers.stepper import Stepper
+from jaxls._methods.users import traced_manifold
 from jaxls._problem.preconditioner import build_preconditioner
 from jaxls._problem.problem import Problem
+from jaxls._problem.space import Space
 from jaxls.initial_steps import InitialStep
 from jaxls.searches import Search
 
@@ -47,6 +49,20 @@ def check_fits(learner: Learner, x: Any, curved: bool) -> None:
         )
 
 
+def read_space(manifold: Any, bounds: Any, treedef: Any, x: Any) -> Space:
+    space = build_space(manifold, treedef, x)
+    if space.manifolds:
+        space = Space(tuple(map(traced_manifold, space.manifolds, x)))
+    return with_bounds(space, bounds, treedef, x)
+
+
+def derivatives_for(learner: Learner) -> set[str]:
+    """Those that the learner may ask of an objective, beyond its gradient."""
+    if learner.uses_residuals:
+        return {"gram"}
+    return {"product", *["hessian"] * learner.dense} if learner.uses_hessian else set()
+
+
 @part
 class Method:
     """A stepper, with the options that describe the space it moves in."""
@@ -58,8 +74,7 @@ class Method:
     bounds: Any = None
 
     def problem(self, objective: Any, treedef: Any, x: Any) -> Problem:
-        space = build_space(self.manifold, treedef, x)
+        space = read_space(self.manifold, self.bounds, treedef, x)
         check_fits(self.stepper.learner, x, not space.is_flat)
-        space = with_bounds(space, self.bounds, treedef, x)
         preconditioner = build_preconditioner(self.scale, self.preconditioner, treedef, x)
         return Problem(objective=objective, space=space, preconditioner=preconditioner)

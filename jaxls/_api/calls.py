@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxls import solvers
-from jaxls._core.parts import require
+from jaxls._core.options import Options
+from jaxls._core.parts import require, require_choice
+from jaxls._inputs.start import as_args
 from jaxls._linalg import vectors as vec
-from jaxls._methods.steppers.method import Method
+from jaxls._methods.steppers.method import Method, derivatives_for
+from jaxls._methods.users import traced_stepper
 from jaxls._optax.solver import Solver, method_of
 from jaxls._problem.objective import Objective
-from jaxls._solve import solve
-from jaxls._solve.call import Call
+from jaxls._solve.call import NO_LIMIT, Call
 from jaxls._solve.default_rule import DefaultRule
 from jaxls._solve.monitoring import Iterate, Monitor
 from jaxls._solve.rule import ABSENT, Rule
 from jaxls._solve.saved import FORMAT_VERSION, SolveState
-from jaxls._solve.solve import with_structure
+from jaxls._solve.solve import Rounds
 from jaxls._solve.tolerances import Tolerances
-from jaxls._tracing.trace import Closure, example, trace
+from jaxls._tracing.trace import Closure, example, is_top_level, trace
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_HISTORY = 1_000
@@ -110,7 +112,7 @@ def _checked(name: str, value: Any, least: int, default: Any) -> Any:
             lambda v: v.ndim == 0 and v >= least, f"one number, {least} or more", **{name: value}
         )
     is_budget = name.startswith("max") and not isinstance(value, jax.Array)
-    return min(value, solve.NO_LIMIT) if is_budget else value
+    return min(value, NO_LIMIT) if is_budget else value
 
 
 def _rule(rtol: Any, **tolerances: Any) -> Rule:
@@ -138,9 +140,8 @@ def saved_state(name: str, saved: Any) -> SolveState | None:
             f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
             "has one only with keep_state=True."
         )
-    if not isinstance(state.version, jax.core.Tracer) and np.any(
-        np.asarray(state.version) > FORMAT_VERSION
-    ):
+    version = getattr(state.version, "value", state.version)  # in a batch, it is `Batched`
+    if not isinstance(version, jax.core.Tracer) and np.any(np.asarray(version) > FORMAT_VERSION):
         raise ValueError(
             f"This jaxls reads saved states up to format {FORMAT_VERSION}. Upgrade it."
         )
@@ -183,65 +184,49 @@ def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
     return int(DEFAULT_HISTORY if maxiter is None else maxiter) + 1
 
 
-def build_call(
-    build_objective: Callable[[Any, Any, tuple[Any, ...]], Objective],
-    x: Any,
-    treedef: Any,
-    args: tuple[Any, ...],
-    *,
-    method: Any = None,
-    manifold: Any = None,
-    bounds: Any = None,
-    rtol: Any = None,
-    gtol: Any = None,
-    ftol: Any = None,
-    xtol: Any = None,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    resume: SolveState | None = None,
-    warm_start: SolveState | None = None,
-    history: bool | int = False,
-    keep_iterates: bool = False,
-    stop: Callable[[Iterate], Any] | None = None,
-    callback: Callable[[Iterate], Any] | None = None,
-    keep_state: bool = True,
-) -> Call:
+def read_call(x: Any, treedef: Any, options: Options) -> Call:
+    """A call that lacks only its objective. The cheap refusals come before that is traced."""
+    resume, warm_start = (saved_state(k, getattr(options, k)) for k in ("resume", "warm_start"))
     if resume is not None and warm_start is not None:
         raise ValueError(
             "Give `resume` for the same problem or `warm_start` for a new one, not both."
         )
-    rule = _rule(rtol, gtol=gtol, ftol=ftol, xtol=xtol)
+    require_choice("jit", options.jit, (None, True, False))
+    rule = _rule(options.rtol, gtol=options.gtol, ftol=options.ftol, xtol=options.xtol)
     budgets = [
-        _checked("maxiter", maxiter, 0, DEFAULT_MAXITER),
-        _checked("maxfev", maxfev, 1, solve.NO_LIMIT),
+        _checked("maxiter", options.maxiter, 0, DEFAULT_MAXITER),
+        _checked("maxfev", options.maxfev, 1, NO_LIMIT),
     ]
-    # The cheap refusals come before the objective is traced.
-    chosen = _method(method, x, manifold, bounds)
-    problem = chosen.problem(None, treedef, x)
-    objective = build_objective(treedef, x, args)
-    test = None if stop is None else _trace_stop(stop, objective, treedef, x)
+    chosen = _method(options.method, x, options.manifold, options.bounds)
     return Call(
-        problem=dataclasses.replace(problem, objective=objective),
-        stepper=chosen.stepper,
+        problem=chosen.problem(None, treedef, x),
+        stepper=traced_stepper(chosen.stepper, x),
         rule=rule,
+        loop=Rounds(),
         x0=x,
         treedef=treedef,
         budgets=_stack(budgets, np.int32),
         monitor=Monitor(
-            rows=_history_rows(history, keep_iterates, maxiter),
-            keep_iterates=keep_iterates,
-            stop=test,
-            callback=callback,
+            rows=_history_rows(options.history, options.keep_iterates, options.maxiter),
+            keep_iterates=options.keep_iterates,
+            callback=options.callback,
             avoids_nan=bool(jax.config.jax_debug_nans),  # type: ignore[attr-defined]
         ),
         resume=resume,
         warm_memory=None if warm_start is None else warm_start.direction,
-        keep_state=keep_state,
-        summary=with_structure,
+        keep_state=options.keep_state,
     )
 
 
-def require_known(options: dict[str, Any], own_keywords: Sequence[str]) -> None:
-    known = [*build_call.__kwdefaults__, *own_keywords, "single_kernel"]  # type: ignore[misc]
-    if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"Unknown keyword {unknown[0]!r}. Choose from {', '.join(known)}.")
+def trace_call(call: Call, tracer: Any, fun: Any, args: Any, options: Options) -> Call:
+    """The call with its functions. `tracer` is `trace_function` or `trace_residuals`."""
+    needs = derivatives_for(call.stepper.learner)
+    # Both the check of a minimum and a derivative through the solve use the Hessian's product.
+    if call.rule.verifies(call.stepper) or not is_top_level():
+        needs.add("product")
+    space, x = call.problem.space, call.x0
+    call = call.with_objective(tracer(fun, call.treedef, x, as_args(args), options, needs, space))
+    if options.stop is None:
+        return call
+    stop = _trace_stop(options.stop, call.problem.objective, call.treedef, x)
+    return dataclasses.replace(call, monitor=dataclasses.replace(call.monitor, stop=stop))

@@ -1,0 +1,175 @@
+"""Run one solve: in pieces from Python for a plain call, and otherwise as one traced program."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxls._backend import callbacks, engines
+from jaxls._backend.cache import call_compiled, compiled, jitted, on_device
+from jaxls._backend.numpy.run import NumpyEngine
+from jaxls._backend.progress_bar import progress_bar, require_plain_call
+from jaxls._backend.schedules import Schedule, scheduled, with_fallback
+from jaxls._core.options import Options
+from jaxls._core.parts import Skeleton, split
+from jaxls._inputs.start import leaf_path
+from jaxls._solve.call import NO_LIMIT, Call, Pulse
+from jaxls._tracing.trace import is_top_level
+from jaxls.result import Result
+from jaxls.status import Status
+
+_NUMPY_PIECE = 16  # evaluations between two looks at whether to compile
+_PIECE_SECONDS = 0.2  # that a compiled piece aims for, as Python cannot interrupt one
+
+
+def solve(call: Call, options: Options) -> Result:
+    """The result, with its trees still as tuples of leaves."""
+    if options.progress:
+        require_plain_call()
+    schedule = Schedule(single_kernel=options.single_kernel)
+    with callbacks.by_number(call) as (call, raise_any):
+        if is_top_level():
+            with engines.between_engines():
+                pieces = Pieces(call, options.jit, schedule)
+                result = jax.device_put(pieces.to_the_end(raise_any, options.progress))
+        else:
+            engines.suits_numpy(call, call.x0, options.jit)
+            skeleton, operands = split(call)
+            attempt = lambda way: compiled(solve_traced, skeleton, way)(on_device(operands))
+            result = with_fallback(skeleton, schedule, attempt)
+    _refuse_if_off_manifold(call, result)
+    return result
+
+
+def whole(call: Call) -> Result:
+    loop = call.loop
+    return loop.report(call, loop.advance(call, loop.begin(call), None))
+
+
+def _without_derivatives(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
+    return scheduled(whole, skeleton, operands, schedule)
+
+
+def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
+    constants = [lax.stop_gradient(a) for a in operands]
+    result, call = (
+        jitted(_without_derivatives, skeleton, schedule)(constants),
+        skeleton.fill(operands),
+    )
+    return call.loop.differentiable(call, result)
+
+
+def _begin(call: Call) -> Any:
+    return call.loop.begin(call)
+
+
+def _advance(call: Call, running: Any, evaluations: Any) -> tuple[Any, Pulse]:
+    done = call.loop.pulse(call, running).nfev
+    running = call.loop.advance(call, running, done + lax.min(evaluations, NO_LIMIT - done))
+    return running, call.loop.pulse(call, running)
+
+
+def _report(call: Call, running: Any) -> Result:
+    return call.loop.report(call, running)
+
+
+def _advance_together(inputs: Any) -> Any:
+    return _advance(*inputs)
+
+
+def _advance_compiled(skeleton: Skeleton, schedule: Schedule, operands: Any, *rest: Any) -> Any:
+    return scheduled(_advance_together, *split((skeleton.fill(operands), *rest)), schedule)
+
+
+class Pieces:
+    """A plain call's solve, advanced some evaluations at a time by either engine.
+
+    Where a piece ends changes nothing, since the whole state passes from one to the next.
+    """
+
+    def __init__(self, call: Call, jit: bool | None, schedule: Schedule) -> None:
+        self._call, self._jit, self._schedule = call, jit, schedule
+        self._usage = engines.usage_of(whole, call)
+        self._numpy = (
+            NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
+        )
+        self._advance_on_numpy: Any = None
+        self.running = self._run(_begin)
+        self._weight = engines.weight_of(self.running)
+
+    def _run(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        if self._numpy is None:
+            return call_compiled(function, self._call, *inputs)
+        return self._numpy(function, *inputs)
+
+    def advance(self, most: int = NO_LIMIT) -> Pulse:
+        if self._numpy and (self._jit is False or not self._usage.is_worth_compiling):
+            return self._on_numpy(self._numpy, np.int32(min(most, _NUMPY_PIECE)))
+        return self._compiled()
+
+    def _on_numpy(self, engine: NumpyEngine, evaluations: Any) -> Pulse:
+        if self._advance_on_numpy is None:
+            self._advance_on_numpy = engine.bound(_advance, self.running, evaluations)
+        before = engine.calls
+        self.running, pulse = self._advance_on_numpy(self.running, evaluations)
+        self._usage.calls += (engine.calls - before) * self._weight
+        return pulse
+
+    def _compiled(self) -> Pulse:
+        (skeleton, operands), usage = split(self._call), self._usage
+        # A large state is handed over, so that it is not held twice.
+        donated = (1,) if self._numpy is None else ()
+
+        def attempt(schedule: Schedule) -> Any:
+            program = jitted(_advance_compiled, skeleton, schedule, donated=donated)
+            return program(operands, self.running, np.int32(usage.piece))
+
+        start = time.perf_counter()
+        self.running, pulse = with_fallback(skeleton, self._schedule, attempt)
+        if pulse.is_open:
+            quick = time.perf_counter() - start < _PIECE_SECONDS
+            usage.piece = min(2 * usage.piece, NO_LIMIT) if quick else max(usage.piece // 2, 1)
+        return pulse
+
+    def report(self) -> Result:
+        return self._run(_report, self.running)
+
+    def to_the_end(self, after_each: Callable[[], None], shows_progress: bool) -> Result:
+        maxiter = int(self._call.budgets[0])
+        with progress_bar() if shows_progress else _no_bar() as bar:
+            first = int(self._call.resume.nit) if self._call.resume else 0
+            while True:
+                pulse = self.advance(1 if bar else NO_LIMIT)
+                after_each()
+                if bar:
+                    sizes = (
+                        f"f = {float(pulse.value):<13.6g} gradient = {float(pulse.grad_norm):<8.2g}"
+                    )
+                    bar.show(int(pulse.nit) - first, maxiter, f"steps, {sizes}", not pulse.is_open)
+                if not pulse.is_open:
+                    return self.report()
+                if bar and bar.interrupted:
+                    return self.report()._replace(status=np.int32(Status.INTERRUPTED))
+
+
+@contextlib.contextmanager
+def _no_bar() -> Iterator[None]:
+    yield None
+
+
+def _refuse_if_off_manifold(call: Call, result: Result) -> None:
+    manifolds = call.problem.space.manifolds
+    if not manifolds or isinstance(result.status, jax.core.Tracer):
+        return
+    if int(result.status) == Status.OFF_MANIFOLD:
+        for index, manifold in enumerate(manifolds):
+            if not manifold.contains(jax.numpy.asarray(call.x0[index])):
+                name = getattr(manifold, "name", type(manifold).__name__)
+                raise ValueError(
+                    f"x0{leaf_path(call.treedef, index)} is not on {name}. "
+                    f"Call {name}().project(x0) first."
+                )
