@@ -4,13 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend import core
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls._backend import kernel
-from jaxls._backend.sums import with_fast_sums
 from tests.problems import START, rosenbrock
 
 
@@ -47,16 +45,11 @@ def test_each_device_of_a_sharded_batch_has_a_kernel(kind):
     assert_allclose(jax.jit(solve)(starts), 1, atol=1e-7)
 
 
-@pytest.mark.parametrize("shape", [(33,), (64,), (3, 203)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rearranged_sums_are_the_same_sums(shape, dtype):
-    terms = np.random.default_rng(0).integers(-99, 99, shape).astype(dtype)  # exact in any order
-    in_a_branch = lambda a: jax.lax.cond(a.ravel()[0] < 99, lambda: a.sum(-1), lambda: a[..., 0])
-    rewritten = with_fast_sums(jax.make_jaxpr(in_a_branch)(terms))
-    assert "reduce_sum" not in str(rewritten)
-    (found,) = jax.jit(core.jaxpr_as_fun(rewritten))(terms)
-    assert found.dtype == dtype
-    np.testing.assert_array_equal(found, terms.sum(-1))
+def test_a_newer_jax_gets_no_request(monkeypatch):
+    monkeypatch.setattr(kernel, "NEWEST_TESTED", (0, 1, 0))
+    solve = lambda x: jaxls.minimize(rosenbrock, x, gtol=1e-9).x
+    assert not asks_for_a_kernel(solve, np.zeros(7))
+    assert_allclose(jax.jit(solve)(START), 1, atol=1e-7)
 
 
 def test_the_switch():

@@ -247,8 +247,7 @@ class TestOwnDerivatives:
             )
             return (root - 1.5) ** 2
 
-        with pytest.raises(ValueError, match='autodiff="forward"'):
-            jaxls.minimize(fun, 3.0)
+        assert_allclose(jaxls.minimize(fun, 3.0).x, 2.25)
         assert_allclose(
             jaxls.minimize(fun, 3.0, method="newton", autodiff="forward", gtol=1e-10).x, 2.25
         )

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxls._problem.objective import Derivatives, build_objective
+from jaxls._core.options import Options
+from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
 from jaxls._verify import dense, survey
@@ -19,7 +20,9 @@ from tests.problems import random_definite
 
 
 def problem_of(fun, x):
-    return Problem(build_objective(fun, Derivatives(), jax.tree.structure(x), (x,), ()), Space())
+    return Problem(
+        trace_function(fun, jax.tree.structure(x), (x,), (), Options(), {"product"}), Space()
+    )
 
 
 def examine(fun, x, start):

@@ -17,6 +17,7 @@ class Jacobian(NamedTuple):
     columns: Callable[[], Array]  # Jᵀ, for the raveled x
     mended_columns: Callable[[], Array]  # the same, with differences where autodiff gives NaN
     gram: Callable[[], Operator]  # JᵀJ's product
+    understated: float = 1.0  # the least share of a residual's weight that its row has
 
 
 class LocalInfo(NamedTuple):

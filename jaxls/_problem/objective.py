@@ -1,5 +1,6 @@
 """What an objective is, and how one that a user wrote finds its derivatives."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
@@ -21,6 +22,10 @@ _REQUIRED = "evaluate", "columns"
 
 class Objective:
     """A pytree of functions and their data. Gradients are conjugated, to point uphill."""
+
+    # Relative errors beyond rounding, where derivatives are differences.
+    precision: float
+    curvature_precision: float
 
     @property
     def shapes(self) -> tuple[Any, Any]:
@@ -78,6 +83,7 @@ class Differentiated(Objective):
     where they are used. With rules it does not, so `with_rules_applied` traces them at each call.
     """
 
+    precision = curvature_precision = 0.0
     applied: dict[str, Closure | str] | None  # each derivative, or why there is none
 
     def ways(self, name: str) -> list[Way]:
@@ -158,10 +164,11 @@ def with_rules_applied(build: Callable[..., Any], arguments: Any, x: Any, names:
     objective = build(arguments, trace)
     if not has_rules(objective):
         return objective
-    try:
-        return objective.with_rules_applied(x, names)
-    except jax.errors.UnexpectedTracerError:
-        # A rule reads a value of the trace that has ended, so run the user's Python again.
-        fields = vars(build(arguments, Untraced))
-        untraced = {name: f for name, f in fields.items() if isinstance(f, Untraced)}
-        return objective.with_rules_applied(x, names, **untraced)
+    with contextlib.suppress(jax.errors.UnexpectedTracerError):
+        applied = objective.with_rules_applied(x, names)
+        if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(applied.applied)):
+            return applied
+    # A rule reads a value of the trace that has ended, so run the user's Python again.
+    fields = vars(build(arguments, Untraced))
+    untraced = {name: f for name, f in fields.items() if isinstance(f, Untraced)}
+    return objective.with_rules_applied(x, names, **untraced)

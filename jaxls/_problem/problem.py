@@ -28,7 +28,7 @@ class Problem:
     preconditioner: Preconditioner | None = None
 
     def epsilon(self, x: Vector) -> float:
-        return vec.epsilon((*x, self.objective.shapes[0]))
+        return max(vec.epsilon((*x, self.objective.shapes[0])), self.objective.precision)
 
     def evaluate(self, x: Vector) -> Point:
         return self.space.point(x, *self.objective(x))

@@ -13,6 +13,7 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
+from jaxls._problem.losses import LEAST_CURVATURE
 from jaxls._problem.objective import Objective
 
 
@@ -87,6 +88,7 @@ class SumOfSquares(Objective):
             columns=lambda: self.columns(x, weighted),
             mended_columns=lambda: self.mended_columns(x, weighted),
             gram=lambda: self.gram(x),
+            understated=LEAST_CURVATURE if self.is_robust else 1.0,
         )
 
 

@@ -31,6 +31,7 @@ class Pulse(NamedTuple):
     is_open: Array
     nit: Array
     nfev: Array
+    x: Vector
     value: Array
     grad_norm: Array
 

@@ -49,6 +49,7 @@ class Rounds:
             is_open=is_open(call, *running),
             nit=state.nit,
             nfev=state.nfev,
+            x=state.point.x,
             value=state.point.value,
             grad_norm=state.grad_norm,
         )

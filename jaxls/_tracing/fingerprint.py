@@ -68,17 +68,27 @@ def _of_function(function: types.FunctionType) -> Hashable:
     return function.__code__, id(function.__globals__), tuple(map(ByIdentity, held))
 
 
+def _wraps_a_callback(value: Any) -> bool:
+    return str(value.__module__).startswith("jax.") and "callback" in value.__qualname__.lower()
+
+
 def _of_parameter(value: Any, nested: list[Fingerprint]) -> Hashable:
     if type(value) in (tuple, list):
         return tuple(_of_parameter(item, nested) for item in value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         nested.append(_of_nested(value))
         return nested[-1]
+    if type(value) is dict:
+        return dict, _of_parameter(list(value.items()), nested)
+    if isinstance(value, types.FunctionType) and _wraps_a_callback(value) and value.__closure__:
+        # JAX wraps the user's function anew at each trace, in cells that it never rebinds.
+        held = [cell.cell_contents for cell in value.__closure__]
+        return value.__code__, _of_parameter(held, nested)
     if isinstance(value, types.FunctionType):
         return _of_function(value)
     if isinstance(value, tuple) and any(core.jaxprs_in_params(dict(enumerate(value)))):
         return type(value), _of_parameter(tuple(value), nested)
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+    if dataclasses.is_dataclass(value) and _wraps_a_callback(type(value)):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         return type(value), _of_parameter(fields, nested)
     return type(value), hashable(value)

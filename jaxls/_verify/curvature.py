@@ -49,7 +49,10 @@ def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:
     """By autodiff, or by differences of the gradient if it has no derivative."""
     eps = problem.epsilon(point.x)
     if problem.objective.why_no_curvature(point.x) is None:
-        return Products(apply=problem.linearize(point), precision=eps)
+        return Products(
+            apply=problem.linearize(point),
+            precision=max(eps, problem.objective.curvature_precision),
+        )
     spacing = difference_spacing(eps)
     product = by_differences(problem, point, start, spacing)
     return Products(apply=problem.in_space(point, product), precision=eps / spacing)

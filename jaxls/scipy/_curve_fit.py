@@ -7,17 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+from scipy.optimize import OptimizeWarning
+from scipy.optimize import curve_fit as scipy_curve_fit
 
 from jaxls._api.curve_fit import parameter_names
-from jaxls._core.parts import call_compiled
+from jaxls._backend.numpy.run import NumpyEngine, square_factor
 from jaxls._fits.errors import spread_of, with_infinities
+from jaxls._inputs.data import as_array
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.space import Space
-from jaxls.scipy import _differences
-from jaxls.scipy._least_squares import read_bounds, solve
-from jaxls.scipy._python import dense, keeps_records
-from jaxls.scipy._results import OptimizeWarning
+from jaxls.scipy._functions import as_matrix, dense
+from jaxls.scipy._least_squares import Keywords, fit, lacking
+from jaxls.scipy._solve import read_box
 from jaxls.status import Status
+
+_COLUMN_PRECISION = 3e-10  # of a Jacobian from central differences, relative
 
 
 def _inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -47,31 +52,22 @@ def _data(
     return np.asarray(x, float)[..., ~missing], y[~missing], sigma
 
 
-def _whitening(sigma: Any, m: int) -> Callable[[Any], Any]:
-    """It acts on the first axis, of NumPy's arrays and JAX's alike."""
+def _whitening(sigma: Any, m: int) -> Callable[[Any], Any] | None:
+    """It acts on the first axis, of NumPy's arrays and JAX's alike. None if `sigma` is wrong."""
     if sigma is None:
         return lambda rows: rows
     if sigma.size == 1 or sigma.shape == (m,):
         return lambda rows: (rows.T / sigma.ravel()).T
-    if sigma.shape != (m, m):
-        raise ValueError("`sigma` has incorrect shape.")
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(sigma))
-    except np.linalg.LinAlgError as error:
-        raise ValueError("`sigma` must be positive definite.") from error
+        inverse = scipy.linalg.solve_triangular(np.linalg.cholesky(sigma), np.eye(m), lower=True)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
     return lambda rows: inverse @ rows
 
 
-def _as_least_squares(options: dict[str, Any]) -> dict[str, Any]:
+def _keywords(options: dict[str, Any]) -> dict[str, Any]:
     """With the options of MINPACK's interface under their other names."""
-    options = dict(options)
-    if "args" in options:
-        raise ValueError("'args' is not a supported keyword argument.")
-    for name in ("factor", "col_deriv", "Dfun"):
-        if options.pop(name, None):
-            raise ValueError(f"jaxls does not take `{name}`. Leave it out.")
-    if maxfev := options.pop("maxfev", None):
-        options.setdefault("max_nfev", maxfev)
+    options = {name: value for name, value in options.items() if name != "maxfev"}
     if (epsfcn := options.pop("epsfcn", None)) is not None:
         options["diff_step"] = np.sqrt(max(epsfcn, np.finfo(float).eps))
     if (diag := options.pop("diag", None)) is not None:
@@ -79,15 +75,11 @@ def _as_least_squares(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _inverse_gram(matrix: Any, precision: float | None) -> Any:
-    x = (jnp.zeros(matrix.shape[1]),)
-    jacobian = Jacobian(
-        rows=len(matrix),
-        columns=lambda: matrix.T,
-        gram=lambda: lambda v: (v[0] @ matrix.T @ matrix,),
-    )
+def _inverse_gram(precision: float | None, columns: Any) -> Any:
+    x, given = (jnp.zeros(len(columns)),), lambda: columns
+    jacobian = Jacobian(rows=1, columns=given, mended_columns=given, gram=NotImplementedError)  # type: ignore[arg-type]
     spread = spread_of(jacobian, Space(), x, precision)
-    return with_infinities(spread.matrix, spread.undetermined, x)[0]
+    return with_infinities(spread.matrix, 1 / spread.lengths, spread.undetermined, x)[0]
 
 
 def curve_fit(
@@ -121,7 +113,8 @@ def curve_fit(
         jac: The model's Jacobian, called like the model.
         full_output: Also return a dictionary with `nfev` and `fvec`, the message and the status.
         nan_policy: `"omit"` leaves out points with a NaN, and `"raise"` refuses them.
-        **kwargs: The keywords of `least_squares`, and `maxfev`, `epsfcn` and `diag`.
+        **kwargs: The keywords of `least_squares`, and `maxfev`, `epsfcn` and `diag`. Any other
+            hands the call to SciPy.
 
     Examples:
         >>> from jaxls.scipy import curve_fit
@@ -132,38 +125,52 @@ def curve_fit(
     Reference:
         Virtanen and others (2020), SciPy 1.0.
     """
-    if p0 is None and not parameter_names(f):
-        raise ValueError("Unable to determine number of fit parameters. Pass p0.")
-    n = len(parameter_names(f)) if p0 is None else np.size(p0)
-    box = read_bounds(bounds, n)
-    method = method or ("trf" if np.isfinite(box).any() else "lm")
-    x, y, sigma = _data(xdata, ydata, sigma, check_finite, nan_policy)
-    if method == "lm" and 1 != y.size < n:
+    n, keywords = len(parameter_names(f)) if p0 is None else np.size(p0), _keywords(kwargs)
+    box, (x, y, errors) = read_box(bounds, n), _data(xdata, ydata, sigma, check_finite, nan_policy)
+    whiten, unknown = _whitening(errors, y.size), set(keywords) - set(Keywords._fields)
+    reason: str | None = ", ".join(f"`{name}`" for name in sorted(unknown)) or "such a call"
+    if n and box and whiten and not unknown:
+        start = _inside(*box) if p0 is None else np.ravel(p0)
+        chosen = method or ("trf" if np.isfinite(box).any() else "lm")
+        given = Keywords(jac=jac, bounds=box, method=chosen, **keywords)
+        reason = lacking(start, given)
+    if reason or whiten is None:
+        rest = p0, sigma, absolute_sigma, check_finite, bounds, method, jac
+        found = scipy_curve_fit(
+            f, xdata, ydata, *rest, full_output=True, nan_policy=nan_policy, **kwargs
+        )
+        note = f"{found[3]} (SciPy solved this, as jaxls lacks {reason}.)"
+        return (*found[:3], note, found[4]) if full_output else found[:2]
+    if chosen == "lm" and 1 != y.size < n:
         raise TypeError(
             f"The number of func parameters={n} must not exceed the number of data points={y.size}"
         )
-    whiten = _whitening(sigma, y.size)
+
+    def predict(function: Any, p: Any) -> Any:
+        try:
+            return function(x, *p)
+        except TypeError:  # jax.numpy takes no pandas series
+            if as_array(x, "xdata") is x:
+                raise
+            return function(as_array(x, "xdata"), *p)
 
     def residuals(p: Any) -> Any:
-        predicted = f(x, *p)
+        predicted = predict(f, p)
         return whiten(
             (predicted if isinstance(predicted, jax.Array) else np.asarray(predicted)) - y
         )
 
     def jacobian(p: Any) -> Any:
-        matrix = jac(x, *p)
-        return whiten(matrix if isinstance(matrix, jax.Array) else dense(matrix))
+        matrix = predict(jac, p)
+        return whiten(matrix if isinstance(matrix, jax.Array) else dense(as_matrix(matrix)))
 
-    start, given = _inside(*box) if p0 is None else np.ravel(p0), jacobian if callable(jac) else jac
-    result, status, by_differences = solve(
-        residuals,
-        start,
-        given,
-        box,
-        method,
-        watched=keeps_records(f) or keeps_records(jac),
-        **_as_least_squares(kwargs),
-    )
+    # MINPACK's `maxfev` counts every call. For the other methods it is `max_nfev`.
+    maxfev = kwargs.get("maxfev") or None
+    given = given._replace(jac=jacobian if callable(jac) else jac)
+    if chosen != "lm" and given.max_nfev is None:
+        given = given._replace(max_nfev=maxfev)
+    with jax.enable_x64(True):
+        result, status, by_differences = fit(residuals, start, given, maxfev)
     if not result.success and status in (
         Status.MAXFEV,
         Status.MAXITER,
@@ -174,8 +181,8 @@ def curve_fit(
     pcov, dof = np.full((n, n), np.inf), len(result.fun) - n
     if result.success and (absolute_sigma or dof > 0):
         with jax.enable_x64(True):
-            precision = _differences.PRECISION if by_differences else None
-            pcov = np.array(call_compiled(_inverse_gram, dense(result.jac), precision))
+            engine = NumpyEngine(_COLUMN_PRECISION if by_differences else None, None)
+            pcov = np.array(engine(_inverse_gram, square_factor(dense(result.jac).T)))
         pcov[np.isfinite(pcov)] *= 1 if absolute_sigma else 2 * result.cost / dof
     if not np.isfinite(pcov).all():
         reason = "" if result.success else f". {result.message}"

@@ -1,30 +1,34 @@
 """SciPy's `least_squares`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse.linalg
+from scipy.optimize import OptimizeResult
+from scipy.optimize import least_squares as scipy_least_squares
 
 from jaxls import solvers
-from jaxls._api.least_squares import fit_one
-from jaxls._fits.fit import Fit, as_fit
-from jaxls._inputs.bounds import Bounds
+from jaxls._backend.cache import call_compiled
 from jaxls._linalg import vectors as vec
-from jaxls._solve.call import Call
-from jaxls.result import Result
-from jaxls.scipy._differences import Differences
-from jaxls.scipy._methods import refuse_workers
-from jaxls.scipy._minimize import SCHEMES, is_success, message_of
-from jaxls.scipy._python import Counted, Python, Steps, can_trace, dense, keeps_records, shaped
-from jaxls.scipy._results import Operator, OptimizeResult
+from jaxls._problem.losses import NAMED_IN_NUMPY
+from jaxls._problem.residuals import trace_residuals
+from jaxls.scipy._differences import EPS, Differences
+from jaxls.scipy._functions import Counted, Squares
+from jaxls.scipy._solve import SCHEMES, begin_call, by_scipy, read_box, solve, traced_if_it_agrees
 from jaxls.status import Status
 
-_MAX_RETURNED = 2**24  # entries of a Jacobian, beyond which the result holds an operator
-_LOSSES = "linear", "huber", "soft_l1", "cauchy", "arctan"
-_STATUSES = {Status.GTOL: 1, Status.FTOL: 2, Status.MAXFEV: 0, Status.MAXITER: 0}
+_MAX_RETURNED = 2**24  # entries of JAX's Jacobian, beyond which the result holds an operator
+_STATUSES = {
+    Status.GTOL: 1,
+    Status.FTOL: 2,
+    Status.MAXFEV: 0,
+    Status.MAXITER: 0,
+    Status.STOPPED: -2,
+}
+_OFF_THE_BOUND = 1e-10  # how far SciPy moves a start that lies on one
 
 
 class _Default(float):
@@ -34,210 +38,166 @@ class _Default(float):
 _TOLERANCE = _Default(1e-8)
 
 
-class Solved(NamedTuple):
-    result: OptimizeResult
-    status: Status
-    by_differences: bool
+class Keywords(NamedTuple):
+    """Those of SciPy's `least_squares`, in its order."""
+
+    jac: Any = "2-point"
+    bounds: Any = (-np.inf, np.inf)
+    method: str = "trf"
+    ftol: Any = _TOLERANCE
+    xtol: Any = _TOLERANCE
+    gtol: Any = _TOLERANCE
+    x_scale: Any = None
+    loss: Any = "linear"
+    f_scale: float = 1.0
+    diff_step: Any = None
+    tr_solver: str | None = None
+    tr_options: Any = None
+    jac_sparsity: Any = None
+    max_nfev: int | None = None
+    verbose: int = 0
+    callback: Any = None
+    workers: Any = None
 
 
-def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if len(sides) != 2:
-        raise ValueError("`bounds` must contain 2 elements.")
-    lower, upper = (
-        np.asarray(infinity if side is None else side, float)
-        for side, infinity in zip(sides, (-np.inf, np.inf), strict=True)
-    )
-    if any(side.shape not in ((), (1,), (n,)) for side in (lower, upper)):
-        raise ValueError("Inconsistent shapes between bounds and `x0`.")
-    if not np.all(lower <= upper):
-        raise ValueError("Each lower bound must be at most its upper bound.")
-    return np.broadcast_to(lower, n), np.broadcast_to(upper, n)
+def lacking(x0: np.ndarray, given: Keywords) -> str | None:
+    """Why SciPy must take this call. If the call is wrong, SciPy raises its own error."""
+    box, scale = read_box(given.bounds, x0.size), _scale(given.x_scale)
+    if box is None or x0.ndim > 1 or np.iscomplexobj(x0) or np.any((x0 < box[0]) | (x0 > box[1])):
+        return "such a start or bounds"
+    takes = {
+        "method": given.method in ("trf", "dogbox")
+        or (given.method == "lm" and given.loss == "linear" and not np.isfinite(box).any()),
+        "jac": callable(given.jac) or given.jac in (None, *SCHEMES),
+        "loss": callable(given.loss) or given.loss in NAMED_IN_NUMPY,
+        "x_scale": scale is None
+        or (scale.dtype.kind in "iuf" and scale.shape in ((), x0.shape) and np.all(scale > 0)),
+        "ftol": (given.ftol, given.xtol, given.gtol) != (None,) * 3,
+        "tr_solver": given.tr_solver in (None, "exact", "lsmr"),
+        "tr_options": not given.tr_options,
+        "max_nfev": given.max_nfev is None or given.max_nfev > 0,
+        "verbose": given.verbose in (0, 1, 2),
+        "workers": given.workers in (None, 1, map),
+    }
+    return next((f"this `{name}`" for name, taken in takes.items() if not taken), None)
+
+
+def _scale(x_scale: Any) -> np.ndarray | None:
+    return None if x_scale is None or np.array_equal(x_scale, "jac") else np.asarray(x_scale)
 
 
 def _vector(residuals: Any) -> np.ndarray:
     residuals = np.atleast_1d(residuals)
     if residuals.ndim != 1:
         raise ValueError(f"`fun` must return at most 1-d array_like. f0.shape: {residuals.shape}")
-    return (
-        np.concatenate([residuals.real, residuals.imag])
-        if np.iscomplexobj(residuals)
-        else residuals.astype(float)
-    )
+    is_complex = np.iscomplexobj(residuals)
+    return np.r_[residuals.real, residuals.imag] if is_complex else residuals.astype(float)
 
 
-def _with_jacobian(call: Call, result: Result) -> tuple[Fit, Any]:
-    jacobian = call.problem.objective.jacobian(result.x, 0.0)  # type: ignore[call-arg]
-    small = jacobian.rows * vec.dimension(result.x) <= _MAX_RETURNED
-    return as_fit(call, result), jacobian.columns().T if small else None
+def _interior(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, Any]:
+    """A start and a box strictly inside the bounds. Near 0 the gap is far under any digit of x0."""
+    room, gap = (upper - lower) / 2, EPS**2 * np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+    inner = [
+        np.where(np.isfinite(side), side + sign * np.minimum(EPS * np.abs(side) + gap, room), side)
+        for side, sign in ((lower, 1), (upper, -1))
+    ]
+    shift = np.minimum(_OFF_THE_BOUND * np.maximum(np.abs(x0), 1), room)
+    return np.clip(x0 + shift * ((x0 == lower) * 1.0 - (x0 == upper)), *inner), inner
 
 
-def _as_operator(fun: Callable[..., Any], x: np.ndarray, m: int) -> Operator:
+def _columns(objective: Any, x: Any) -> Any:
+    return objective.mended_columns(x, False)
+
+
+def _exact_jacobian(objective: Any, fun: Any, x: np.ndarray) -> Any:
+    if objective.rows * len(x) <= _MAX_RETURNED:
+        return np.array(call_compiled(_columns, objective, (x,))).T
+
     def product(transposed: bool, v: Any) -> np.ndarray:
         with jax.enable_x64(True):
-            v = jnp.asarray(v, float)
+            v = jnp.asarray(v, float).ravel()
             return np.array(jax.vjp(fun, x)[1](v)[0] if transposed else jax.jvp(fun, (x,), (v,))[1])
 
-    return Operator(
-        (m, len(x)), functools.partial(product, False), functools.partial(product, True)
-    )
+    products = lambda v: product(False, v), lambda v: product(True, v)
+    return scipy.sparse.linalg.LinearOperator((objective.rows, len(x)), *products, dtype=float)
 
 
-def _loss_in_python(loss: Any, python: Python, m: int) -> Any:
-    """SciPy's function gives ρ, ρ′ and ρ″, so each row is the derivative of the one before."""
-    if not callable(loss) or can_trace(loss, np.ones(m)):
-        return loss
-    rows = python.wrap(lambda z: shaped("loss", loss(z), (3, m)), (3, m))
-    with_slopes = jax.custom_jvp(rows)
-    with_slopes.defjvp(
-        lambda z, dz: (r := with_slopes(*z), jnp.stack([r[1], r[2], 0 * r[2]]) * dz[0])
-    )
-    return with_slopes
-
-
-def solve(
-    fun: Callable[[Any], Any],
-    x0: Any,
-    jac: Any = None,
-    bounds: Any = (-np.inf, np.inf),
-    method: str = "trf",
-    *,
-    ftol: Any = _TOLERANCE,
-    xtol: Any = _TOLERANCE,
-    gtol: Any = _TOLERANCE,
-    x_scale: Any = None,
-    loss: Any = "linear",
-    f_scale: float = 1.0,
-    diff_step: Any = None,
-    tr_solver: str | None = None,
-    tr_options: Any = None,
-    jac_sparsity: Any = None,
-    max_nfev: int | None = None,
-    verbose: int = 0,
-    callback: Any = None,
-    workers: Any = None,
-    watched: bool = False,
-) -> Solved:
-    x0 = np.atleast_1d(x0)
-    refusals = {
-        "`method` must be 'trf', 'dogbox' or 'lm'.": method not in ("trf", "dogbox", "lm"),
-        "`jac` must be '2-point', '3-point', 'cs' or callable.": not (
-            jac is None or callable(jac) or jac in SCHEMES
+def fit(
+    fun: Any, x0: np.ndarray, given: Keywords, most_calls: Any = None
+) -> tuple[Any, Status, bool]:
+    """SciPy's result, jaxls's status, and whether the Jacobian is differenced."""
+    n, jac = len(x0), given.jac if callable(given.jac) else None
+    with np.errstate(invalid="ignore"):
+        x0, box = _interior(x0.astype(float), *read_box(given.bounds, n))  # type: ignore[misc]
+    if given.max_nfev:  # in SciPy, each of these may also cost a Jacobian
+        most_calls = given.max_nfev * (1 if jac else n + 1)
+    output = Counted(fun, most_calls)
+    values = lambda x: _vector(output(x))
+    if not np.all(np.isfinite(values(x0))):
+        raise ValueError("Residuals are not finite in the initial point.")
+    if given.method == "lm" and len(values(x0)) < n:
+        raise ValueError("Method 'lm' needs at least as many residuals as variables. Use 'trf'.")
+    pattern = None if given.jac_sparsity is None else scipy.sparse.csc_array(given.jac_sparsity)
+    differences = Differences(values, x0, box, (None, given.diff_step), pattern)
+    own, scale = Squares(values, jac, differences, given.loss, given.f_scale), _scale(given.x_scale)
+    linear_solver = {"exact": "dense", "lsmr": "iterative"}.get(given.tr_solver or "")
+    tolerances = {name: getattr(given, name) for name in ("ftol", "xtol", "gtol")}
+    call, options = begin_call(
+        x0,
+        box,
+        method=solvers.levenberg_marquardt(
+            linear_solver=linear_solver, scale=scale if scale is None else 1.0 * scale
         ),
-        "`tr_solver` must be None, 'exact' or 'lsmr'.": tr_solver not in (None, "exact", "lsmr"),
-        f"`loss` must be one of {_LOSSES} or a callable.": not (callable(loss) or loss in _LOSSES),
-        "method='lm' supports only 'linear' loss function.": method == "lm" and loss != "linear",
-        "`verbose` must be in [0, 1, 2].": verbose not in (0, 1, 2),
-        "`max_nfev` must be None or positive integer.": max_nfev is not None and max_nfev <= 0,
-        "`x0` must be real.": np.iscomplexobj(x0),
-        "`x0` must have at most 1 dimension.": x0.ndim > 1,
-        "jaxls does not take `tr_options`. Leave them out.": bool(tr_options),
-        "At least one of the tolerances must be given.": ftol is xtol is gtol is None,
-    }
-    for reason in filter(refusals.get, refusals):
-        raise ValueError(reason)
-    refuse_workers(workers)
-    x0, n, jac = x0.astype(float), len(x0), jac if callable(jac) else None
-    box = read_bounds(bounds, n)
-    if method == "lm" and np.isfinite(box).any():
-        raise ValueError("Method 'lm' doesn't support bounds. Use 'trf'.")
-    if np.any((x0 < box[0]) | (x0 > box[1])):
-        raise ValueError("Initial guess is outside of provided bounds")
-    given = {"ftol": ftol, "xtol": xtol, "gtol": gtol}
-    limits = {name: value for name, value in given.items() if not isinstance(value, _Default)}
-    solver = solvers.levenberg_marquardt(
-        linear_solver={"exact": "dense", "lsmr": "iterative"}.get(tr_solver or ""),
-        scale=_scale(x_scale, n),
+        jac=jac and (lambda x: jnp.atleast_2d(jnp.asarray(jac(x), float))),
+        loss=given.loss,
+        f_scale=given.f_scale,
+        maxfev=given.max_nfev,
+        **{name: value for name, value in tolerances.items() if not isinstance(value, _Default)},
     )
-    options = {
-        "method": solver,
-        "bounds": Bounds(*box) if np.isfinite(box).any() else None,
-        "f_scale": f_scale,
-        "maxfev": max_nfev,
-    }
-    values = Counted(lambda x: _vector(fun(x)))
-    differences = Differences(values, x0, *box, relative_step=diff_step)
-    jacobians = Counted(lambda x: dense(jac(x)) if jac else differences(x, values(x)))
-    traced = lambda x: vec.ravel((jnp.atleast_1d(jnp.asarray(fun(x)) * 1.0),))
-
-    def describe(x: np.ndarray, cost: float, nit: int, nfev: int) -> OptimizeResult:
-        return OptimizeResult(x=x, fun=values(x), cost=cost, nit=nit, nfev=nfev)
-
-    def attempt(in_python: bool) -> tuple[Fit, Any, Steps]:
-        python, steps = Python(), Steps(callback, describe)
-        m = len(values(x0)) if in_python else jax.eval_shape(traced, x0).size
-        if method == "lm" and m < n:
-            raise ValueError(
-                "Method 'lm' needs at least as many residuals as variables. Use 'trf'."
-            )
-        residuals, jacobian = traced, jac and (lambda x: jnp.atleast_2d(jnp.asarray(jac(x), float)))
-        if in_python:
-            if m * n > _MAX_RETURNED:
-                raise ValueError(
-                    "In Python the Jacobian is dense, with or without `jac_sparsity`, and "
-                    f"{m:,} × {n:,} is too large. Write `fun` with jax.numpy and leave out `jac`."
-                )
-            residuals = python.wrap(lambda x: shaped("fun", values(x), (m,)), (m,))
-            jacobian = python.wrap(lambda x: shaped("jac", jacobians(x), (m, n)), (m, n))
-        own = {
-            "jac": jacobian,
-            "loss": _loss_in_python(loss, python, m),
-            "stop": steps.as_stop(python),
-        }
-        fit, matrix = python.run(
-            lambda: fit_one(residuals, x0, (), _with_jacobian, options | limits | own)
+    for_jax, traced = lambda x: vec.ravel((jnp.atleast_1d(jnp.asarray(fun(x)) * 1.0),)), None
+    if isinstance(output(x0), jax.Array):
+        traced = traced_if_it_agrees(
+            call, trace_residuals, for_jax, options, own.cost(values(x0))[0]
         )
-        return fit, matrix, steps
 
-    with jax.enable_x64(True):
-        derivative = jac or (lambda x: jax.grad(lambda x: jnp.sum(traced(x)))(x))
-        in_python = watched or not (
-            can_trace(_one_dimensional(fun), x0) and can_trace(lambda x: (x, derivative(x)), x0)
+    def describe(pulse: Any) -> OptimizeResult:
+        x, counts = np.array(pulse.x[0]), {"nit": int(pulse.nit), "nfev": int(pulse.nfev)}
+        return OptimizeResult(
+            x=x, fun=values(x) if traced else own.model(x)[1], cost=float(pulse.value), **counts
         )
-        fit, matrix, steps = attempt(in_python)
-        if not (in_python or jac) and int(fit.status) == Status.NONFINITE_START:
-            fit, matrix, steps = attempt(in_python := True)
-        status = Status(int(fit.status))
-        if status == Status.NONFINITE_START:
-            raise ValueError("Residuals are not finite in the initial point.")
-        success, x = is_success(status, limits) and not steps.stopped, np.array(fit.x)
-        result = OptimizeResult(
-            message=message_of(fit, success, steps.stopped, in_python),
-            success=success,
-            status=-2 if steps.stopped else _STATUSES.get(status, 3 if success else -1),
-            fun=np.array(fit.residuals),
-            x=x,
-            cost=np.float64(fit.cost),
-            jac=_as_operator(traced, x, len(fit.residuals)) if matrix is None else np.array(matrix),
-            grad=np.array(fit.grad),
-            optimality=np.float64(fit.grad_norm),
-            active_mask=np.array(fit.active_mask, int),
-            nfev=int(fit.nfev),
-            njev=jacobians.calls if in_python else int(fit.njev),
+
+    solved = solve(traced or call.with_objective(own.objective), options, given.callback, describe)
+    result, x, output.most = solved.result, np.array(solved.result.x), None
+    with np.errstate(all="ignore"):
+        r, matrix = (
+            (values(x), _exact_jacobian(traced.problem.objective, for_jax, x))
+            if traced
+            else own.model(x)[1:3]
         )
-    if verbose:
-        print(
-            result.message,
-            f"Final cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}.",
-            sep="\n",
-        )
-    return Solved(result, status, by_differences=in_python and jac is None)
-
-
-def _one_dimensional(fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Residuals of another shape are left to Python, which refuses them as SciPy does."""
-    return lambda x: residuals if (residuals := jnp.asarray(fun(x))).ndim <= 1 else None
-
-
-def _scale(x_scale: Any, n: int) -> np.ndarray | None:
-    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
-        return None
-    scale = np.asarray(x_scale)
-    if scale.dtype.kind not in "iuf" or not np.all((scale > 0) & np.isfinite(scale)):
-        raise ValueError("`x_scale` must be 'jac' or array_like with positive numbers.")
-    if scale.shape not in ((), (n,)):
-        raise ValueError("Inconsistent shapes between `x_scale` and `x0`.")
-    return scale.astype(float)
+        cost, _, curvatures = own.cost(r)
+    if given.loss != "linear":  # SciPy returns the Jacobian whose JᵀJ is the cost's curvature
+        roots = scipy.sparse.diags_array(np.sqrt(np.maximum(curvatures, EPS)))
+        matrix = (
+            scipy.sparse.linalg.aslinearoperator(roots) if hasattr(matrix, "matvec") else roots
+        ) @ matrix
+    found = OptimizeResult(
+        message=solved.message,
+        success=solved.success,
+        status=_STATUSES.get(solved.status, 3 if solved.success else -1),
+        fun=r,
+        x=x,
+        cost=np.float64(cost),
+        jac=matrix,
+        grad=np.array(result.jac),
+        optimality=np.float64(result.grad_norm),
+        active_mask=np.array(result.active_mask, int),
+        nfev=int(result.nfev) if traced else output.calls,
+        njev=int(result.nhev) if traced else own.jacobian.calls,
+    )
+    if given.verbose:
+        ending = f"Final cost {found.cost:.4e}, first-order optimality {found.optimality:.2e}."
+        print(found.message, ending, sep="\n")
+    return found, solved.status, not (traced or jac)
 
 
 def least_squares(
@@ -268,7 +228,7 @@ def least_squares(
     Args:
         fun: The residuals, written with NumPy or with `jax.numpy`.
         x0: The start, a vector.
-        jac: The Jacobian. For a scheme's name, it is exact if JAX can trace `fun`.
+        jac: The Jacobian. For a scheme's name, it is exact if `fun` returns JAX arrays.
         bounds: A `Bounds`, or (lower, upper).
         method: `"trf"`, `"dogbox"` and `"lm"` all run Levenberg–Marquardt.
         ftol: Only the tolerances that are given apply. With none, the minimum is verified.
@@ -279,14 +239,14 @@ def least_squares(
         f_scale: The size of an outlier.
         diff_step: The relative step of differences.
         tr_solver: `"exact"` factors the Jacobian, and `"lsmr"` uses its products.
-        tr_options: Refused.
-        jac_sparsity: Not needed, as a large Jacobian is used by its products.
-        max_nfev: The most evaluations.
+        tr_options: Hands the call to SciPy.
+        jac_sparsity: Which entries of the Jacobian may be nonzero. It saves calls and memory.
+        max_nfev: The most points tried. As in SciPy, differences may cost n calls more at each.
         verbose: Print how the solve ended.
         args: Further arguments of `fun` and `jac`.
         kwargs: Their keywords.
         callback: `callback(xk)` or `callback(intermediate_result)`. It may raise `StopIteration`.
-        workers: Refused.
+        workers: Hands the call to SciPy.
 
     Examples:
         >>> from jaxls.scipy import least_squares
@@ -300,12 +260,10 @@ def least_squares(
     def with_args(function: Any) -> Any:
         return (lambda x: function(x, *args, **kwargs or {})) if callable(function) else function
 
-    return solve(
-        with_args(fun),
-        x0,
-        with_args(jac),
-        bounds,
-        method,
+    given = Keywords(
+        jac=with_args(jac),
+        bounds=bounds,
+        method=method,
         ftol=ftol,
         xtol=xtol,
         gtol=gtol,
@@ -320,5 +278,10 @@ def least_squares(
         verbose=verbose,
         callback=callback,
         workers=workers,
-        watched=keeps_records(fun) or keeps_records(jac),
-    ).result
+    )
+    if reason := lacking(np.atleast_1d(x0), given):
+        # The functions go as they came, since `workers` must pickle them.
+        keywords = given._replace(jac=jac)._asdict() | {"args": args, "kwargs": kwargs}
+        return by_scipy(scipy_least_squares(fun, x0, **keywords), reason)
+    with jax.enable_x64(True):
+        return fit(with_args(fun), np.atleast_1d(x0), given)[0]

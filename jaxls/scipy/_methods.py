@@ -5,10 +5,10 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from jaxls import searches, solvers
 from jaxls._optax.solver import Solver
-from jaxls.scipy._results import OptimizeWarning
 
 _MAX_DENSE_DEFAULT = 1000  # unknowns, up to which the default is BFGS, as SciPy's always is
 _COMMON = "maxiter disp return_all eps finite_diff_rel_step workers"
@@ -24,19 +24,13 @@ _METHODS = {
     "trust-exact": ("gtol", _REGION),
 }
 _SUBPROBLEMS = {"dogleg": "dogleg", "trust-ncg": "steihaug", "trust-exact": "exact"}
-_INSTEAD = {"tnc": "'Newton-CG', which takes bounds here", "trust-krylov": "'trust-ncg'"}
 
 
-def method_name(method: Any, n: int, has_bounds: bool) -> str:
+def method_name(method: Any, n: int, has_bounds: bool) -> str | None:
+    """None if jaxls does not have it."""
     if method is None:
         return "l-bfgs-b" if has_bounds or n > _MAX_DENSE_DEFAULT else "bfgs"
-    name = str(method).lower()
-    if name not in _METHODS:
-        instead = _INSTEAD.get(name, f"one of {', '.join(_METHODS)}")
-        raise ValueError(
-            f"Unknown solver {method!r}: jaxls does not have it. Use {instead}, or SciPy."
-        )
-    return name
+    return name if (name := str(method).lower()) in _METHODS else None
 
 
 def read_options(name: str, tol: Any, options: Any) -> dict[str, Any]:
@@ -44,16 +38,8 @@ def read_options(name: str, tol: Any, options: Any) -> dict[str, Any]:
     given = {key: value for key, value in dict(options or {}).items() if value is not None}
     if unknown := [key for key in given if key not in (*by_tol, *others, *_COMMON.split())]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
-    refuse_workers(given.get("workers"))
     given = {key: value for key, value in given.items() if key not in unknown}
     return ({} if tol is None else dict.fromkeys(by_tol, tol)) | given
-
-
-def refuse_workers(workers: Any) -> None:
-    if workers not in (None, 1, map):
-        raise ValueError(
-            "jaxls does not take `workers`. Leave it out, and write `fun` with jax.numpy."
-        )
 
 
 def solver(name: str, options: dict[str, Any], n: int) -> Solver:

@@ -49,7 +49,7 @@ def _compiled(objective: Objective) -> Callable[..., Any]:
 def _stand_in(objective: Any, number: int, x: Any) -> StandIn:
     if isinstance(objective, InPython):
         return dataclasses.replace(objective.stand_in, number=number)
-    shared = number, outputs_of(objective.shapes), objective.why_no_curvature(x)
+    shared = number, outputs_of(objective.shapes), objective.why_no_curvature(x), 0.0, 0.0
     if isinstance(objective, SumOfSquares):
         return StandInForSquares(*shared, objective.is_robust, objective.can_mend(x))
     return StandIn(*shared)
@@ -78,7 +78,6 @@ class NumpyEngine:
     def __init__(self, subject: Any, x: Any) -> None:
         self._answers: list[Callable[..., Any]] = []
         self.calls = 0  # of the objectives
-        self._settings = np.geterr()
 
         def replaced(node: Any) -> Any:
             if not isinstance(node, Objective):
@@ -93,8 +92,7 @@ class NumpyEngine:
     def _external(self, params: dict[str, Any], operands: tuple[Any, ...]) -> list[Any]:
         number, method, tree, options = params["request"]
         self.calls += 1
-        with np.errstate(**self._settings):  # the user's own, for the user's function
-            answer = self._answers[number](method, *tree.unflatten(operands), options=options)
+        answer = self._answers[number](method, *tree.unflatten(operands), options=options)
         if method.endswith("columns"):
             factor = square_factor(columns := np.asarray(answer))
             if method == "columns":  # the solver mends what it sees is spoiled

@@ -42,6 +42,8 @@ class StandIn(Objective):
     number: int  # among the objectives of a call
     outputs: tuple[Any, Any]  # the leaves and the structure of `shapes`
     no_curvature: str | None
+    precision: float
+    curvature_precision: float
 
     @property
     def shapes(self) -> tuple[Any, Any]:
@@ -113,6 +115,10 @@ class InPython(Objective):
     @property
     def shapes(self) -> tuple[Any, Any]:
         return self.stand_in.shapes
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return self.stand_in.precision
 
 
 def outputs_of(shapes: Any) -> tuple[Any, Any]:

@@ -152,7 +152,8 @@ class Factored(Model):
 
     def first_radius(self, state: FactoredState, info: LocalInfo, length: Array) -> Array:
         # The size of x, or if that is too near 0 to tell, of the step that each column asks for.
-        steepest = ratio(state.slopes, jnp.max(state.matrix))
+        # A robust loss would overshoot that of reweighted least squares, into another minimum.
+        steepest = info.jacobian().understated * ratio(state.slopes, jnp.max(state.matrix))
         return jnp.maximum(_norm(state.weights * vec.ravel(info.x)), _norm(steepest))
 
     def solve_subproblem(self, state: FactoredState, info: LocalInfo, radius: Array) -> ModelStep:
