@@ -35,7 +35,7 @@ _MESSAGES = {
     "values. If the minimum lies on the edge of the domain, give that edge as "
     "bounds=jaxls.Bounds(lower, upper). With a fixed step, shorten it.",
     Status.PLATEAU: "No finite minimum was found after {steps}: f levels off at {fun}{runaway}, "
-    "so the small gradient, {grad}, proves nothing. If the best value lies at infinity, as with "
+    "so the small gradient, {grad}, proves nothing.{undetermined} If the best value lies at infinity, as with "
     "separable data, add bounds or a penalty. Otherwise this is a plateau: try another start.",
     Status.SADDLE: "Stopped at a saddle or maximum after {steps}: f = {fun} and the gradient is "
     "{grad}, but the curvature is negative. Perturb x, or use a search other than `fixed`.",
@@ -47,6 +47,10 @@ _MESSAGES = {
     Status.RUNNING: "Still running after {steps}. Continue with resume=result.",
     Status.INVALID_BOUNDS: "Not started: a lower bound is above its upper bound, or one is NaN. "
     "Give lower <= upper, with an infinity for no bound.",
+    Status.UNVERIFIED: "Not verified after {steps}: the start is stationary, with f = {fun}, but the "
+    "check ran out before it could rule out a saddle. Start from a slightly different point.",
+    Status.INFEASIBLE: "No feasible point was found after {steps}: {violated} cannot be met near x. "
+    "Look for constraints or bounds that contradict each other, or try another start.",
 }
 _FLOAT64 = (
     ' For more digits, call jax.config.update("jax_enable_x64", True) at start-up and use float64 '
@@ -55,6 +59,10 @@ _FLOAT64 = (
 _UNMEASURED = (
     "f falls no further, but the check could not finish measuring the weakest curvature, so it "
     "claims no accuracy for x. The problem may be redundant or ill-conditioned"
+)
+_REDUNDANT = (
+    "f is at its minimum, but some direction leaves it unchanged. The problem is redundant, so this "
+    "x is one of many"
 )
 _POOR = 1e-5  # a relative error that deserves that advice
 
@@ -75,11 +83,13 @@ class Result(NamedTuple):
         nhvp: The Hessian-vector products computed.
         grad_norm: The projected gradient's largest absolute entry, or on a manifold its norm.
         accuracy: The default rule's estimate of the relative error in `x`, or NaN if it has none.
+            It is infinite if some direction is redundant.
         hess_inv: A dense quasi-Newton method's inverse Hessian of the raveled `x`, or None.
         history: A `History` if one was asked for, or None.
         packed_state: The storage behind `state`.
         runaway: Booleans like `x`. With `PLATEAU` or `UNBOUNDED`, the entries that run away.
         active_mask: Integers like `x`: −1 on the lower bound, 1 on the upper, and otherwise 0.
+        verified: Whether the default rule's check ran to its end and found a minimum.
     """
 
     x: Any
@@ -99,6 +109,7 @@ class Result(NamedTuple):
     packed_state: Any
     runaway: Any = None
     active_mask: Any = None
+    verified: Any = None
 
     @property
     def state(self) -> Any:
@@ -138,11 +149,13 @@ class Result(NamedTuple):
             fun=f"{float(fun):.6g}",
             grad=f"{grad:.2g}",
             dtype=coarsest.dtype,
-            accuracy=settled if np.isfinite(error) else _UNMEASURED,
+            accuracy=settled if np.isfinite(error) else _REDUNDANT if error > 0 else _UNMEASURED,
+            undetermined=running and " The data do not determine them.",
+            violated="",
             runaway=running and f" with {running} running away",
         )
         limited = status in (Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED, Status.PLATEAU)
-        poor = limited or (status == Status.CONVERGED and error > _POOR)
+        poor = limited or (status == Status.CONVERGED and _POOR < error < np.inf)
         return message + _FLOAT64 if poor and coarsest.bits < 64 else message
 
     def __repr__(self) -> str:

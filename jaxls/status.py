@@ -50,6 +50,10 @@ class Status(_Code):
     """Seen only inside a solve."""
     INVALID_BOUNDS = 17
     """A traced lower bound is above its upper bound, or one is NaN."""
+    UNVERIFIED = 18
+    """The start is stationary, but the check ran out before it could rule out a saddle."""
+    INFEASIBLE = 19
+    """The constraints' violation cannot be lowered any further, and is not 0."""
 
 
 class SearchStatus(_Code):

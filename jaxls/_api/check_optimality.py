@@ -19,13 +19,12 @@ from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT
 from jaxls._solve.tangents import constant
-from jaxls._verify import spectrum
-from jaxls._verify import survey as surveys
-from jaxls._verify.conclusion import Verdict, conclude
+from jaxls._verify import conclusion, spectrum
+from jaxls._verify.conclusion import Outcome
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.inspection import inspect
 from jaxls._verify.iterative import Effort
-from jaxls._verify.survey import Stage
+from jaxls._verify.meter import Meter
 from jaxls.status import Stationarity, Status
 
 _DEFAULT_DENSE = 500
@@ -95,25 +94,24 @@ def examine(
     # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
     effort = Effort(jnp.int32(3 * steps), came_back=0.01 / vec.dimension(x) ** 0.5)
     seen = inspect(problem, point, x, point.value, rtol, effort)
-    survey, _ = surveys.run(
-        problem, seen, surveys.blank(dtype), jnp.int32(NO_LIMIT), jnp.zeros((), dtype)
-    )
-    found, curvature = conclude(seen, survey).verdict, seen.curvature
-    minimum, grad_norm = found == Verdict.MINIMUM.value, space.gradient_size(x, point.grad)
+    meter = Meter(used=jnp.int32(0), limit=NO_LIMIT - 1)
+    ending, _ = conclusion.examine(problem, seen, jnp.zeros((), dtype), jnp.asarray(True), meter)
+    found, curvature = ending.outcome, seen.curvature
+    minimum, grad_norm = found == Outcome.MINIMUM.value, space.gradient_size(x, point.grad)
 
     if gtol is None:
-        near = (seen.distance <= rtol) & (survey.stage != Stage.ADVANCE.value)
-        stationary = minimum | (found == Verdict.PLATEAU.value) | near
+        near = (seen.distance <= rtol) & ~ending.advances
+        stationary = minimum | (found == Outcome.PLATEAU.value) | near
     else:
         stationary = grad_norm <= gtol.astype(dtype)
         # The caller counts the slope as 0, so a step that only removes it refutes nothing.
-        minimum |= survey.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
+        minimum |= ending.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
     stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
     stationary &= vec.all_equal(given, x) & space.is_valid()
     verdict = first_of(
         (~stationary, Stationarity.NOT_STATIONARY),
         (
-            ~minimum & curvature.negative & (found == Verdict.LOWER.value),
+            ~minimum & curvature.negative & (found == Outcome.LOWER.value),
             Stationarity.SADDLE_OR_MAXIMUM,
         ),
         (minimum & (jnp.min(curvature.firmness) > 0), Stationarity.MINIMUM),
@@ -121,7 +119,7 @@ def examine(
     )
     status = first_of(
         (stationary & minimum, Status.CONVERGED),
-        (stationary & (found == Verdict.PLATEAU.value), Status.PLATEAU),
+        (stationary & (found == Outcome.PLATEAU.value), Status.PLATEAU),
         (verdict == Stationarity.SADDLE_OR_MAXIMUM.value, Status.SADDLE),
         otherwise=Status.RUNNING,
     )

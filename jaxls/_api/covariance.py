@@ -26,7 +26,7 @@ from jaxls._problem.space import Point
 from jaxls._solve.implicit import hessian_on_face
 from jaxls._solve.tangents import constant
 from jaxls._verify.curvature import hessian_products
-from jaxls._verify.dense import Conjugate, conjugate_axes
+from jaxls._verify.dense import Axes, conjugate_axes
 from jaxls.status import Status
 
 _AGREES = 2  # f may miss the rise of its quadratic model by this factor, one standard error away
@@ -73,7 +73,7 @@ def _explain(found: Covariance) -> str:
     )
 
 
-def _is_measured(problem: Problem, point: Point, axes: Conjugate) -> Array:
+def _is_measured(problem: Problem, point: Point, axes: Axes) -> Array:
     """A weak curvature may be rounding error. If it is real, f rises by ½ in one standard error."""
 
     def rise(row: Array) -> Array:

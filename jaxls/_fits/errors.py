@@ -8,14 +8,13 @@ from jax import Array, lax
 
 from jaxls._linalg import linalg, svd
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.rank import NULL, is_null
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import columns_along, factor, scaled_gram
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
 from jaxls._solve.tangents import constant, with_derivative
-
-_NULL = 32  # units of rounding in a column of J, which autodiff computes in many operations
 
 
 class Spread(NamedTuple):
@@ -73,9 +72,9 @@ def _by_singular_values(columns: Array, face: Space, x: Vector, eps: float) -> S
         rows = triangle * lengths[None, :], linalg.magnitude(lengths) * across
         lengths, triangle = svd.lengths_and_factor(jnp.concatenate(rows).T)
     values, axes = svd.right_singular(triangle)
-    null = values <= _NULL * eps * len(values) ** 0.5
+    null = is_null(values, jnp.sum(jnp.abs(axes), axis=1), eps)
     # A null axis is known the less well, the nearer the next one is.
-    stray = jnp.minimum(_NULL * eps / jnp.min(jnp.where(null, 1, values)), eps**0.25)
+    stray = jnp.minimum(2 * NULL * eps / jnp.min(jnp.where(null, 1, values)), eps**0.25)
     undetermined = jnp.any(null[:, None] & (jnp.abs(axes) > stray), axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
     root = axes * jnp.where(null, 0, ratio(1, values))[:, None]

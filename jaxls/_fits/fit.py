@@ -53,6 +53,7 @@ class Fit(NamedTuple):
         dof: From `curve_fit`, the number of data less the number of parameters they determine.
         fixed: From `curve_fit`, booleans like `x` for the parameters whose bounds are equal.
         names: From `curve_fit`, what the table calls the parameters.
+        verified: Whether the default rule's check ran to its end and found a minimum.
     """
 
     x: Any
@@ -78,6 +79,7 @@ class Fit(NamedTuple):
     dof: Array | None = None
     fixed: Any = None
     names: Any = None
+    verified: Any = None
 
     @property
     def state(self) -> Any:

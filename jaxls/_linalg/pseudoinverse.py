@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._linalg import krylov, linalg
+from jaxls._linalg import krylov, linalg, rank
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector, matmul, ratio
 
@@ -19,7 +19,6 @@ _MAX_FACTORED = 300  # unknowns
 _SURVIVES = 1 / 4  # the most that Newton's step may change a curvature. At x⁴'s minimum it is 5/9.
 _VANISHES = 1 / 8  # along a curved redundancy, curvature falls with the gradient, quadratically
 _CANCELS = 1 / 64  # of the curvature that an axis gains by turning, which is taken off again
-_ULPS = 16  # the rounding error of an eigenvalue
 _JITTER = 4  # units of rounding: a step in x that changes the Hessian's rounding errors
 _STRAY = 1024  # units of its peers' rounding that such a step may put into an empty row
 _MAX_PRODUCTS = 20_000
@@ -43,11 +42,14 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     matrix = matrix_after(jnp.zeros_like(flat))
     weights = linalg.equilibrate(matrix)
     values, basis = linalg.eigh(linalg.rescale(matrix, weights))
-    axes, noise = basis / weights[:, None], _ULPS * eps * jnp.max(jnp.abs(values))
+    axes, is_real = (
+        basis / weights[:, None],
+        rank.is_strong(ratio(values, jnp.max(jnp.abs(values))), eps),
+    )
     # A row that is all rounding error looks sound once scaled, so compare it with the others.
     peers = jnp.max((weights * flat / linalg.magnitude(flat)) ** 2) * jnp.sum(axes**2, axis=0)
     stray = _STRAY * eps * jnp.maximum(peers, 1)
-    resolved = (jnp.abs(values) > noise) & (jnp.abs(values) > _STRAY * eps * peers)
+    resolved = is_real & (jnp.abs(values) > _STRAY * eps * peers)
 
     def newton_for(grad: Vector) -> Array:
         return -matmul(axes, jnp.where(resolved, ratio(matmul(vec.ravel(grad), axes), values), 0))
@@ -63,7 +65,7 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     turned = matmul(axes.T, matmul(matrix_after(step), axes))
     strong = jnp.where(resolved & (values > eps**0.25), ratio(1, values), 0)
     later = linalg.diagonal(turned) - jnp.where(strong > 0, 0, matmul(turned**2, strong))
-    regular = (values > noise) & (jnp.abs(later - values) <= _SURVIVES * values)
+    regular = is_real & (values > 0) & (jnp.abs(later - values) <= _SURVIVES * values)
     vanishing = jnp.maximum(_VANISHES * jnp.abs(values), stray)
     vanishing = jnp.maximum(vanishing, _CANCELS * jnp.abs(linalg.diagonal(turned)))
     redundant = ~regular & (jnp.abs(later) <= vanishing)
@@ -71,7 +73,7 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     # The redundant axes are known as well as x is, and the less well the nearer the others are.
     error = eps + ratio(jnp.max(jnp.abs(weights * newton)), jnp.max(jnp.abs(weights * flat)))
     error += jnp.max(jnp.where(redundant, jnp.maximum(jnp.abs(values), jnp.abs(later)), 0))
-    tolerance = jnp.minimum(4 * _ULPS * error / jnp.min(jnp.where(regular, values, 1)), eps**0.25)
+    tolerance = jnp.minimum(rank.WEAK * error / jnp.min(jnp.where(regular, values, 1)), eps**0.25)
 
     def solve(b: Vector) -> Vector:
         parts = matmul(vec.ravel(b), axes)

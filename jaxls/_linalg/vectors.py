@@ -223,10 +223,8 @@ def seldom(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tre
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def when(condition: Any, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """As `seldom`, but an accelerator does small work rather than ask its host whether to."""
-    if condition is False:
-        return state
     is_small = not any(exceeds(leaf.size, LARGE) for leaf in jax.tree.leaves(state))
     if for_cpu() is False and is_small:
         return select(condition, cast_like(update(state), state), state)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 from jax import Array
@@ -26,6 +26,7 @@ class Objective:
     # Relative errors beyond rounding, where derivatives are differences.
     precision: float
     curvature_precision: float
+    is_bounded_below: ClassVar[bool] = False
 
     @property
     def shapes(self) -> tuple[Any, Any]:

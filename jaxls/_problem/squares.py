@@ -27,6 +27,8 @@ class Influence(NamedTuple):
 
 
 class SumOfSquares(Objective):
+    is_bounded_below = True
+
     @property
     def rows(self) -> Any:
         """How many rows `columns` has."""

@@ -16,7 +16,7 @@ from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
 from jaxls._solve import progress
 from jaxls._solve.monitoring import Monitor
-from jaxls._solve.rule import Rule
+from jaxls._solve.rule import Claim, Rule
 from jaxls._solve.saved import SolveState
 from jaxls._solve.state import State
 from jaxls.result import Result
@@ -90,7 +90,7 @@ def initial_state(call: Call, x: Vector) -> State:
             (jnp.logical_not(space.is_valid()), Status.INVALID_BOUNDS),
             otherwise=Status.RUNNING,
         ),
-        claim=jnp.int32(Status.RUNNING),
+        claim=jnp.int32(Claim.NONE),
         nit=none,
         nfev=none,
         work=Work(hessians=none, products=none),

@@ -11,20 +11,17 @@ from jaxls._linalg.vectors import Vector, first_of, select
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._solve.rule import Finding, Situation, Step
-from jaxls._verify import survey as surveys
-from jaxls._verify.conclusion import Conclusion, Verdict, conclude
-from jaxls._verify.inspection import LONG_SOLVE, Inspection, inspect
+from jaxls._solve.rule import Claim, Claimed, Finding, Quality, Situation, Step
+from jaxls._verify import thresholds as limits
+from jaxls._verify.conclusion import Conclusion, Outcome, examine
+from jaxls._verify.inspection import Inspection, inspect, is_small
 from jaxls._verify.iterative import Effort
-from jaxls._verify.scales import NEGLIGIBLE, floor_share
-from jaxls._verify.survey import Stage, Survey
+from jaxls._verify.meter import Meter
+from jaxls._verify.scales import floor_share
 from jaxls.status import SearchStatus, Status
 
-# Rounds that may find a lower point without the quadratic model. A smooth f needs a few for each
-# saddle or plateau that it leaves, but among kinks there is always another small fall.
-MAX_SCANS = 32
-_TIGHTEN = 8  # the trigger, after a claim that Newton's step could not set right
 _CHEAP_CHECK = 4  # unknowns
+_MOST_EVALUATIONS = 2**30  # keeps a count within 32 bits
 GO_ON, CHECK_AGAIN, FINISH = range(3)
 
 
@@ -35,17 +32,20 @@ class RuleState(NamedTuple):
     best_distance: Array  # the shortest of Newton's steps so far
     scans: Array
     after_step: Array  # what follows the step that the rule has requested
-    accuracy: Array
-    runaway: Vector
-    survey: Survey
+    counted: Array  # evaluations of a check that a budget cut short
+    quality: Quality
 
 
-def _has_crawled_to_zero(step: Step) -> Array:
-    """Whether f may have vanished in a long solve. It is asked only when the steps have doubled."""
+def _has_vanished(value: Array, start_value: Array) -> Array:
+    return jnp.abs(value) <= limits.NEGLIGIBLE**0.5 * jnp.abs(start_value).astype(value.dtype)
+
+
+def _is_long(problem: Problem, step: Step) -> Array:
+    """Whether the steps have doubled. A large check is dear, and is made only if f has vanished."""
     line = step.following.trials.line
-    doubled = (line.iteration >= LONG_SOLVE) & (line.iteration & (line.iteration - 1) == 0)
-    start = jnp.abs(step.start_value).astype(line.value.dtype)
-    return step.moved & doubled & (jnp.abs(line.value) <= NEGLIGIBLE**0.5 * start)
+    doubled = (line.iteration >= limits.LONG_SOLVE) & (line.iteration & (line.iteration - 1) == 0)
+    worthwhile = is_small(problem.space, step.vector) or _has_vanished(line.value, step.start_value)
+    return step.moved & doubled & worthwhile
 
 
 @part
@@ -64,13 +64,17 @@ class DefaultRule:
                 lambda size: jnp.full_like(size, jnp.inf), problem.space.magnitudes(x, x)
             ),
             # A check costs more with more unknowns, so they wait until it is likelier to pass.
-            trigger=zero + min(max(_CHEAP_CHECK / vec.dimension(x), 1 / _TIGHTEN), 1),
+            trigger=zero + min(max(_CHEAP_CHECK / vec.dimension(x), 1 / limits.TIGHTEN), 1),
             best_distance=zero + jnp.inf,
             scans=jnp.int32(0),
             after_step=jnp.int32(GO_ON),
-            accuracy=zero + jnp.inf,
-            runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), x),
-            survey=surveys.blank(zero.dtype),
+            counted=jnp.int32(0),
+            quality=Quality(
+                accuracy=zero + jnp.inf,
+                verified=jnp.asarray(False),
+                is_redundant=jnp.asarray(False),
+                runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), x),
+            ),
         )
 
     def _steps_are_short(self, problem: Problem, state: RuleState, step: Step) -> Array:
@@ -90,9 +94,7 @@ class DefaultRule:
         )
         return (largest <= state.trigger * rtol) & (step.moved | following.estimate_is_error)
 
-    def claim(
-        self, problem: Problem, stepper: Stepper, state: RuleState, step: Step
-    ) -> tuple[Array, Array]:
+    def claim(self, problem: Problem, stepper: Stepper, state: RuleState, step: Step) -> Claimed:
         finished = step.finished
         after_step = jnp.where(finished.requested, state.after_step, GO_ON)
         refused = finished.requested & ~finished.outcome.found
@@ -107,12 +109,13 @@ class DefaultRule:
         )
         short = self._steps_are_short(problem, state, step) | (after_step == CHECK_AGAIN)
         claim = first_of(
-            (refused, Status.RUNNING),
-            (step.stuck, step.failure),
-            (short | _has_crawled_to_zero(step), Status.CONVERGED),
-            otherwise=Status.RUNNING,
+            (refused, Claim.NONE),
+            (step.stuck, Claim.ENDING),
+            (short, Claim.SHORT),
+            (_is_long(problem, step), Claim.LONG),
+            otherwise=Claim.NONE,
         )
-        return status, claim
+        return Claimed(status=status, claim=claim, ending=step.failure)
 
     def verifies(self, stepper: Stepper) -> bool:
         return True
@@ -123,23 +126,27 @@ class DefaultRule:
         seen = inspect(
             problem, point, state.start, situation.start_value, rtol, Effort(situation.effort)
         )
-        survey, evaluations = vec.apart(
+        has_stopped = situation.claim != Claim.LONG.value
+        has_stopped |= _has_vanished(seen.value, situation.start_value)
+        # Measuring the curvature evaluates f at x, which counts as the first evaluation.
+        limit = state.counted + jnp.minimum(situation.budget, _MOST_EVALUATIONS)
+        meter = Meter(used=jnp.int32(1), limit=limit)
+        conclusion, meter = vec.apart(
             seen.curvature.products,
-            lambda: surveys.run(problem, seen, state.survey, situation.budget, state.best_distance),
+            lambda: examine(problem, seen, state.best_distance, has_stopped, meter),
             point.x,
         )
-        conclusion = vec.apart(evaluations, lambda: conclude(seen, survey), point.x)
-        conclusion = vec.with_shared_scalars(conclusion)
-        done = surveys.is_done(survey)
-        concluded, status, has_step = self._decide(state, situation, seen, survey, conclusion)
-        concluded, status, has_step = vec.with_shared_scalars((concluded, status, has_step))
-        return select(done, concluded, state._replace(survey=survey)), Finding(
-            done=done,
+        conclusion, used = vec.with_shared_scalars(conclusion), jnp.minimum(meter.used, limit)
+        concluded, status, has_step = vec.with_shared_scalars(
+            self._decide(state, situation, seen, conclusion, has_stopped)
+        )
+        return select(meter.suffices, concluded, state._replace(counted=used)), Finding(
+            done=meter.suffices,
             status=status,
             has_step=has_step,
             step=conclusion.step,
             ceiling=conclusion.ceiling,
-            evaluations=evaluations,
+            evaluations=used - state.counted,
             work=Work(products=seen.curvature.products),
         )
 
@@ -148,43 +155,52 @@ class DefaultRule:
         state: RuleState,
         situation: Situation,
         seen: Inspection,
-        survey: Survey,
-        conclusion: Conclusion,
+        found: Conclusion,
+        has_stopped: Array,
     ) -> tuple[RuleState, Array, Array]:
         """The next state, the status unless a step is taken, and whether there is a step."""
         minimum, lower, plateau = (
-            conclusion.verdict == verdict.value
-            for verdict in (Verdict.MINIMUM, Verdict.LOWER, Verdict.PLATEAU)
+            found.outcome == outcome.value
+            for outcome in (Outcome.MINIMUM, Outcome.LOWER, Outcome.PLATEAU)
         )
-        advance = survey.stage == Stage.ADVANCE.value
-        stuck = situation.claim != Status.CONVERGED.value
-        scans = state.scans + vec.count(~(advance & conclusion.by_model))
-        spent, asked = scans >= MAX_SCANS, self.tolerances[2]
-        accurate = (asked < 0) | (conclusion.error <= asked)
+        curvature, recovers = seen.curvature, situation.stepper.recovers
+        stuck = situation.claim == Claim.ENDING.value
+        scans = state.scans + vec.count(has_stopped & ~(found.advances & found.by_model))
+        spent, asked = scans >= limits.MAX_SCANS, self.tolerances[2]
+        accurate = (asked < 0) | (found.error <= asked)
+        # A fall from the start is some evidence of a minimum. Without one, this may be any saddle.
+        unproven = jnp.logical_not(curvature.finished) & (
+            seen.descent <= seen.margin(0 * seen.value)
+        )
         status = first_of(
+            (minimum & unproven, Status.UNVERIFIED),
             (minimum & accurate, Status.CONVERGED),
             (plateau, Status.PLATEAU),
             (~stuck & ~spent & ~minimum, Status.RUNNING),
-            (lower & seen.curvature.negative & (not situation.stepper.recovers), Status.SADDLE),
-            (stuck & ~minimum, situation.claim),
+            (lower & curvature.negative & (not recovers), Status.SADDLE),
+            (stuck & ~minimum, situation.ending),
             otherwise=Status.PRECISION_EXHAUSTED,
         )
         # A last correction costs one evaluation, and often doubles the digits.
-        finish = minimum & accurate & conclusion.by_model & (seen.distance > seen.eps**0.85)
-        keep_trigger = advance & situation.stepper.recovers
+        finish = (
+            (status == Status.CONVERGED.value) & found.by_model & (seen.distance > seen.eps**0.85)
+        )
+        keep_trigger = (found.advances & recovers) | ~has_stopped
         concluded = state._replace(
             floors=seen.floors(),
-            trigger=jnp.where(keep_trigger, state.trigger, state.trigger / _TIGHTEN),
+            trigger=jnp.where(keep_trigger, state.trigger, state.trigger / limits.TIGHTEN),
             best_distance=jnp.where(
-                advance, jnp.minimum(state.best_distance, seen.distance), jnp.inf
+                found.advances, jnp.minimum(state.best_distance, seen.distance), jnp.inf
             ),
             scans=scans,
-            after_step=first_of(
-                (finish, FINISH), (conclusion.by_model, CHECK_AGAIN), otherwise=GO_ON
+            after_step=first_of((finish, FINISH), (found.by_model, CHECK_AGAIN), otherwise=GO_ON),
+            counted=jnp.int32(0),
+            quality=Quality(
+                accuracy=jnp.where(minimum & curvature.bounded, found.error, jnp.inf),
+                verified=minimum & curvature.finished,
+                is_redundant=minimum & found.is_redundant,
+                runaway=found.runaway,
             ),
-            accuracy=jnp.where(minimum & seen.curvature.bounded, conclusion.error, jnp.inf),
-            runaway=conclusion.runaway,
-            survey=surveys.blank(seen.value.dtype),
         )
         return concluded, status, finish | (lower & ~spent)
 
@@ -194,8 +210,5 @@ class DefaultRule:
     def is_success(self, status: Array) -> Array:
         return status == Status.CONVERGED.value
 
-    def accuracy(self, state: RuleState) -> Array:
-        return state.accuracy
-
-    def runaway(self, state: RuleState) -> Vector:
-        return state.runaway
+    def quality(self, state: RuleState) -> Quality:
+        return state.quality

@@ -5,14 +5,14 @@ from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import first_of, select
-from jaxls._methods.steppers.recovery import perturbed, should_retry
+from jaxls._methods.steppers.recovery import past_rounding, should_retry
 from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Origin, last_step, move_of, natural_length, try_step
 from jaxls._solve import monitoring, progress
 from jaxls._solve.call import Call
 from jaxls._solve.monitoring import History, Iterate
 from jaxls._solve.progress import Progress
-from jaxls._solve.rule import Step
+from jaxls._solve.rule import Claim, Step
 from jaxls._solve.state import Limits, State
 from jaxls.status import Status
 
@@ -62,11 +62,9 @@ def _finish_step(call: Call, before: State) -> State:
 
     near = call.rule.is_near(so_far.best_grad_norm)
     stalled = progress.is_stalled(so_far, near, nit)
-    if near is not False and stepper.recovers:
-        # Rounding alone has ended the search, just short of the tolerance.
-        unlucky = near & retry & (so_far.failure == Status.PRECISION_EXHAUSTED.value)
-        perturb = lambda trials: perturbed(origin, trials, _rounding(call, before))
-        begun = begun._replace(trials=vec.when(unlucky, perturb, begun.trials))
+    begun = past_rounding(
+        stepper, origin, begun, near, retry, so_far.failure, _rounding(call, before)
+    )
     step = Step(
         finished=finished,
         vector=move.step,
@@ -80,12 +78,12 @@ def _finish_step(call: Call, before: State) -> State:
         failure=so_far.failure,
         following=begun,
     )
-    status, claim = call.rule.claim(problem, stepper, before.rule, step)
+    status, claim, ending = call.rule.claim(problem, stepper, before.rule, step)
     finite = jnp.isfinite(grad_norm + x_max) & jnp.isfinite(point.value)
     unbounded = progress.is_unbounded(so_far, finished, x_max, problem.epsilon(point.x))
     status = first_of(
         (starting & ~finite, Status.NONFINITE_START),
-        (moved & unbounded, Status.UNBOUNDED),
+        (moved & unbounded & (not problem.objective.is_bounded_below), Status.UNBOUNDED),
         otherwise=status,
     )
     lowest = before.lowest
@@ -100,7 +98,7 @@ def _finish_step(call: Call, before: State) -> State:
         trials=begun.trials,
         memory=begun.memory,
         retrying=retry,
-        progress=so_far,
+        progress=so_far._replace(failure=ending),
     )
     return _show(call, state, step)
 
@@ -152,6 +150,6 @@ def _show(call: Call, state: State, step: Step) -> State:
     if monitor.stop is None:
         return state
     # A tolerance that is met, and only awaits a look at the curvature, comes first.
-    met = (state.claim >= Status.GTOL.value) & (state.claim <= Status.XTOL.value)
+    met = (state.claim == Claim.ENDING.value) & (state.progress.failure <= Status.XTOL.value)
     stop = step.moved & state.running & ~met & monitor.stop(iterate)
     return state._replace(status=first_of((stop, Status.STOPPED), otherwise=state.status))

@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     best_grad_norm: Array
     steps_without_progress: Array
     noise: Array  # in f, once a failed search has suggested that it is more than rounding f shows
-    failure: Array  # the status that would explain being stuck here
+    failure: Array  # the status that would explain ending here
 
 
 def at_start(value: Array, length: Array, grad_norm: Array) -> Progress:

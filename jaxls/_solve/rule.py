@@ -1,9 +1,6 @@
-"""What a stopping rule is. After each step it makes a cheap claim, and then it verifies claims.
+"""What a stopping rule is. After each step it makes a cheap claim, and then verifies it."""
 
-A claim is the number of a `Status`: `RUNNING` for none, `CONVERGED` for steps that have become
-short, and otherwise the status that the solve would end with.
-"""
-
+import enum
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -16,6 +13,21 @@ from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 
 ABSENT = -1.0  # a tolerance that was not given, and that nothing meets
+
+
+class Claim(enum.IntEnum):
+    """Why a rule wants a closer look at a point. The numbers are part of saved states."""
+
+    NONE = 0
+    SHORT = 1  # the steps have become short
+    LONG = 2  # the solve has gone on for twice as long as at the last look
+    ENDING = 3  # it is stuck, or has met a tolerance
+
+
+class Claimed(NamedTuple):
+    status: Array  # if the step settles it, and otherwise `RUNNING`
+    claim: Array
+    ending: Array  # the status that an `ENDING` would have
 
 
 class Step(NamedTuple):
@@ -42,6 +54,7 @@ class Situation(NamedTuple):
     memory: Any
     point: Point
     claim: Array
+    ending: Array
     start_value: Array
     effort: Array  # the steps and Hessian-vector products so far
     budget: Array  # of evaluations
@@ -59,6 +72,15 @@ class Finding(NamedTuple):
     work: Work
 
 
+class Quality(NamedTuple):
+    """What a rule has measured of the point at which it ended a solve."""
+
+    accuracy: Array  # the relative error in x, or inf if it is not known
+    verified: Array  # the check ran to its end
+    is_redundant: Array
+    runaway: Vector  # which entries of x a plateau leaves undetermined
+
+
 class Rule(Protocol):
     """A pytree of tolerances, with a state of its own."""
 
@@ -72,10 +94,7 @@ class Rule(Protocol):
 
     def init(self, problem: Problem, x: Vector, /) -> Any: ...
 
-    def claim(
-        self, problem: Problem, stepper: Stepper, state: Any, step: Step, /
-    ) -> tuple[Array, Array]:
-        """The status, if the step settles it, and otherwise a claim to verify."""
+    def claim(self, problem: Problem, stepper: Stepper, state: Any, step: Step, /) -> Claimed: ...
 
     def verifies(self, stepper: Stepper, /) -> bool:
         """Whether it ever leaves a claim."""
@@ -87,8 +106,5 @@ class Rule(Protocol):
 
     def is_success(self, status: Array, /) -> Array: ...
 
-    def accuracy(self, state: Any, /) -> Array | None:
-        """The relative error in x, or inf if it is not known. None if the rule never knows."""
-
-    def runaway(self, state: Any, /) -> Vector | None:
-        """Which entries of x a plateau leaves undetermined. None if the rule never knows."""
+    def quality(self, state: Any, /) -> Quality | None:
+        """None if the rule never knows."""

@@ -1,14 +1,13 @@
 """The tree that users save, and its conversion to and from the loop's state.
 
 Users restore a saved state into a template, so the keys, shapes and dtypes here can never change.
-They are those of format 1, whose check worked differently. Format 2 keeps its own check in the
-same fields. Arrays may have leading batch axes.
+They are those of format 1, whose check worked differently. Later formats keep what the
+rule must remember in some of the same fields, and measure the rest again. Arrays may have leading batch axes.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,17 +19,13 @@ from jaxls._problem.space import Point
 from jaxls._solve.default_rule import CHECK_AGAIN, RuleState
 from jaxls._solve.monitoring import History
 from jaxls._solve.progress import Progress
+from jaxls._solve.rule import Claim, Quality
 from jaxls._solve.state import State
-from jaxls._verify import survey as surveys
 from jaxls.searches import Line, Trial
 from jaxls.status import Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_TABLE = 40  # unknowns, up to which format 1 kept two n × n tables
-# The whole numbers of the check, with their widths in bits, in the three fields that hold them.
-_IN_STAGE = {"stage": 5, "probes": 6, "response": 3, "opposite_response": 3, "follows_model": 2}
-_IN_NUMBER = {"side": 10, "fall_side": 10, "edge_side": 10}
-_IN_SIDES = {"scans": 8, "after_step": 3}
 _IN_WATCH = {name: name for name in Progress._fields} | {
     "best_grad_norm": "best_size",
     "steps_without_progress": "idle",
@@ -72,7 +67,7 @@ class Estimate(NamedTuple):
     responses: Array | None
 
 
-class Survey(NamedTuple):
+class SavedScans(NamedTuple):
     higher_sides: Array
     changed: Array
     underflows: Array
@@ -89,7 +84,7 @@ class Confirmation(NamedTuple):
     error: Array
     gain: Array
     negative: Array
-    survey: Survey
+    survey: SavedScans
     verdict: Array
     best_value: Array
     best_error: Array
@@ -118,60 +113,35 @@ class SolveState(NamedTuple):
     history: History | None
 
 
-def _join(widths: dict[str, int], source: Any) -> Array:
-    """Several small numbers, each −1 or more, as the bits of one."""
-    joined = jnp.int32(0)
-    for name, width in widths.items():
-        joined = (joined << width) + source._asdict()[name].astype(jnp.int32) + 1
-    return joined
-
-
-def _split(widths: dict[str, int], joined: Array) -> dict[str, Array]:
-    numbers = {}
-    for name, width in reversed(widths.items()):
-        numbers[name], joined = (joined & (2**width - 1)) - 1, joined >> width
-    return numbers
-
-
-def _where(condition: Array, yes: Any, no: Any) -> Any:
-    """`select`, for a condition that has only the batch axes."""
-
-    def leaf(a: Array, b: Array) -> Array:
-        axes = tuple(range(condition.ndim, b.ndim))
-        return b if a is b else jnp.where(jnp.expand_dims(condition, axes), a, b).astype(b.dtype)
-
-    return jax.tree.map(leaf, yes, no)
-
-
 def _stored_check(state: State) -> Confirmation:
-    rule, survey, batch = state.rule, state.rule.survey, state.status.shape
+    rule, quality, batch = state.rule, state.rule.quality, state.status.shape
     n = sum(math.prod(a.shape[len(batch) :]) * (1 + jnp.iscomplexobj(a)) for a in rule.start)
     flat = state.point.ambient is None
     table = jnp.zeros((*batch, n, n), rule.trigger.dtype) if flat and n <= _MAX_TABLE else None
-    no = jnp.zeros_like(state.retrying)
+    unused = jnp.zeros_like(rule.trigger)
     return Confirmation(
         start=rule.start,
         stiffness=rule.floors,
-        energy=survey.noise,
+        energy=unused,
         estimate=Estimate(
-            step=vec.cast_like(rule.runaway, rule.start),
+            step=vec.cast_like(quality.runaway, rule.start),
             residual=vec.zeros_like(rule.start),
             probes=table,
             responses=table,
         ),
-        stage=_join(_IN_STAGE, survey),
-        number=_join(_IN_NUMBER, survey),
-        error=rule.accuracy,
-        gain=survey.fall,
-        negative=no,
-        survey=Survey(
-            higher_sides=_join(_IN_SIDES, rule),
-            changed=no,
-            underflows=no,
-            flat_share=survey.fall_step,
+        stage=rule.after_step,
+        number=rule.counted,
+        error=quality.accuracy,
+        gain=unused,
+        negative=jnp.zeros_like(state.retrying),
+        survey=SavedScans(
+            higher_sides=rule.scans,
+            changed=quality.verified,
+            underflows=quality.is_redundant,
+            flat_share=unused,
         ),
         verdict=state.claim,
-        best_value=survey.error,
+        best_value=unused,
         best_error=rule.best_distance,
         trigger=rule.trigger,
     )
@@ -179,13 +149,6 @@ def _stored_check(state: State) -> Confirmation:
 
 def store(state: State) -> SolveState:
     trials, outcome = state.trials, state.trials.outcome
-    if state.rule is not None:
-        # While a claim is examined, the next search has had no trial, so its outcome has room.
-        survey = state.rule.survey
-        probe = Trial(step=survey.step, change=survey.first_change, slope=survey.first_slope)
-        outcome = _where(
-            state.has_claim, outcome._replace(trial=probe, slope_root=survey.decay), outcome
-        )
     return SolveState(
         version=jnp.full_like(state.status, FORMAT_VERSION),
         status=state.status,
@@ -223,34 +186,55 @@ def store(state: State) -> SolveState:
     )
 
 
-def _loaded_check(check: Confirmation, attempt: Attempt) -> RuleState:
-    blank, probe = surveys.blank(check.trigger.dtype), attempt.kept_trial
-    survey = surveys.Survey(
-        **_split(_IN_STAGE, check.stage),
-        **_split(_IN_NUMBER, check.number),
-        step=probe.step,
-        first_change=probe.change,
-        first_slope=probe.slope,
-        noise=check.energy,
-        error=check.best_value,
-        fall=check.gain,
-        fall_step=check.survey.flat_share,
-        decay=attempt.turn,
-    )
-    has_claim = check.verdict != Status.RUNNING.value
+def _loaded_rule(check: Confirmation) -> RuleState:
     return RuleState(
         start=check.start,
         floors=check.stiffness,
         trigger=check.trigger,
         best_distance=check.best_error,
-        accuracy=check.error,
-        runaway=vec.each(lambda leaf: leaf != 0, check.estimate.step),
-        survey=select(has_claim, vec.cast_like(survey, blank), blank),
-        **_split(_IN_SIDES, check.survey.higher_sides),
+        scans=check.survey.higher_sides,
+        after_step=check.stage,
+        counted=check.number,
+        quality=Quality(
+            accuracy=check.error,
+            verified=check.survey.changed,
+            is_redundant=check.survey.underflows,
+            runaway=vec.each(lambda leaf: leaf != 0, check.estimate.step),
+        ),
     )
 
 
-def _from_format_1(state: State, saved: SolveState) -> State:
+def _as_measured(accuracy: Array, quality: Quality) -> Quality:
+    """Earlier formats knew an accuracy only if their check had finished."""
+    return quality._replace(
+        accuracy=accuracy, verified=jnp.isfinite(accuracy), is_redundant=jnp.asarray(False)
+    )
+
+
+def _from_format_2(state: State) -> State:
+    """It kept a claim as a status, and a half-made check in spare bits. That check begins again."""
+    if (rule := state.rule) is None:
+        return state
+    claim = vec.first_of(
+        (state.claim == Status.RUNNING.value, Claim.NONE),
+        (state.claim == Status.CONVERGED.value, Claim.SHORT),
+        otherwise=Claim.ENDING,
+    )
+    # One number held both counts, each plus 1, with `after_step` in the lowest three bits.
+    rule = rule._replace(
+        scans=(rule.scans >> 3) - 1,
+        after_step=(rule.scans & 7) - 1,
+        counted=jnp.int32(0),
+        quality=_as_measured(rule.quality.accuracy, rule.quality),
+    )
+    # During a check, the next search's outcome held the check's last probe.
+    trials, outcome = state.trials, state.trials.outcome
+    untried = no_outcome(outcome.next_step, outcome.search, trials.line.slope)
+    trials = trials._replace(outcome=select(claim != Claim.NONE.value, untried, outcome))
+    return state._replace(claim=claim, rule=rule, trials=trials)
+
+
+def _from_format_1(state: State) -> State:
     """A search goes on as it was. Any other moment becomes a new look at the saved point."""
     trials, zero = state.trials, jnp.zeros_like(state.grad_norm)
     again = trials._replace(
@@ -260,20 +244,21 @@ def _from_format_1(state: State, saved: SolveState) -> State:
         outcome=no_outcome(zero, trials.outcome.search, trials.line.slope),
     )
     state = state._replace(trials=select(trials.requested, again, trials))
-    if (check := saved.confirmation) is None:
+    if (rule := state.rule) is None:
         return state
+    accuracy = jnp.where(state.status == Status.CONVERGED.value, rule.quality.accuracy, jnp.inf)
+    quality = rule.quality._replace(runaway=vec.zeros_like(rule.quality.runaway))
     rule = RuleState(
-        start=check.start,
-        floors=vec.each(lambda leaf: jnp.full_like(leaf, jnp.inf), check.stiffness),
+        start=rule.start,
+        floors=vec.each(lambda leaf: jnp.full_like(leaf, jnp.inf), rule.floors),
         trigger=zero + 1,
         best_distance=zero + jnp.inf,
         scans=jnp.int32(0),
         after_step=jnp.int32(CHECK_AGAIN),
-        accuracy=jnp.where(saved.status == Status.CONVERGED.value, check.error, jnp.inf),
-        runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), check.start),
-        survey=surveys.blank(zero.dtype),
+        counted=jnp.int32(0),
+        quality=_as_measured(accuracy, quality),
     )
-    return state._replace(rule=rule)
+    return state._replace(claim=jnp.int32(Claim.NONE), rule=rule)
 
 
 def load(saved: SolveState) -> State:
@@ -292,7 +277,7 @@ def load(saved: SolveState) -> State:
     )
     state = State(
         status=saved.status,
-        claim=jnp.int32(Status.RUNNING),
+        claim=jnp.int32(Claim.NONE) if check is None else check.verdict,
         nit=saved.nit,
         nfev=saved.nfev,
         work=saved.work,
@@ -312,14 +297,9 @@ def load(saved: SolveState) -> State:
         memory=saved.direction,
         retrying=saved.retrying,
         progress=Progress(**{new: saved.watch._asdict()[old] for new, old in _IN_WATCH.items()}),
-        rule=None,
+        rule=None if check is None else _loaded_rule(check),
         tolerances=saved.tolerances,
         history=saved.history,
     )
-    current = state
-    if check is not None:
-        current = state._replace(claim=check.verdict, rule=_loaded_check(check, attempt))
-        untried = no_outcome(attempt.step, attempt.search, attempt.line.slope)
-        outcome = select(current.has_claim, untried, outcome)
-        current = current._replace(trials=state.trials._replace(outcome=outcome))
-    return select(saved.version == 1, _from_format_1(state, saved), current)
+    later = select(saved.version == 2, _from_format_2(state), state)
+    return select(saved.version == 1, _from_format_1(state), later)

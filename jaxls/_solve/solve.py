@@ -15,9 +15,10 @@ from jaxls._methods.steppers.trials import request
 from jaxls._solve import implicit
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, descend
-from jaxls._solve.rule import Finding, Situation
+from jaxls._solve.rule import Claim, Finding, Quality, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Limits, State
+from jaxls._verify.thresholds import LEADING
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -83,13 +84,14 @@ def verify(call: Call, state: State, limits: Limits) -> State:
             memory=state.memory,
             point=state.point,
             claim=state.claim,
+            ending=state.progress.failure,
             start_value=state.progress.start_value,
             effort=state.nit + state.work.products,
             # Side by side with others, a problem with no claim must not keep them waiting.
             budget=jnp.where(wanted, limits.nfev - state.nfev, 0),
         )
         rule, finding = call.rule.verify(state.rule, situation)
-        # No trial has been made from this point, and saying so frees two vectors meanwhile.
+        # The best trial is still the point itself. Naming one array for both saves memory.
         trials = state.trials._replace(best=state.point)
         return _act_on(call, finding, state._replace(rule=rule, trials=trials))
 
@@ -103,7 +105,7 @@ def _act_on(call: Call, finding: Finding, state: State) -> State:
     failure = jnp.where(follow, finding.status, state.progress.failure)
     return state._replace(
         status=jnp.where(finding.done & ~follow, finding.status, state.status),
-        claim=first_of((finding.done, Status.RUNNING), otherwise=state.claim),
+        claim=first_of((finding.done, Claim.NONE), otherwise=state.claim),
         nfev=state.nfev + finding.evaluations,
         work=select(finding.done, state.work.plus(finding.work), state.work),
         trials=select(follow, requested, state.trials),
@@ -160,15 +162,19 @@ def open_state(call: Call) -> tuple[State, Limits]:
     )
 
 
-def _runaway(call: Call, state: State, status: Array, x: Vector) -> Vector:
-    """The entries that a plateau leaves undetermined, or that lead the way to −inf."""
-    # The leaders are within a factor of 16 of the largest.
-    least = jnp.where(status == Status.UNBOUNDED.value, vec.max_abs(x) / 16, jnp.inf)
+def _quality(call: Call, state: State, status: Array, x: Vector) -> Quality:
+    """With the entries that a plateau leaves undetermined, or that lead the way to −inf."""
+    least = jnp.where(status == Status.UNBOUNDED.value, LEADING * vec.max_abs(x), jnp.inf)
     leaders = vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x)
-    on_plateau = call.rule.runaway(state.rule)
-    if on_plateau is None:
-        return leaders
-    return select(status == Status.PLATEAU.value, on_plateau, leaders)
+    if (found := call.rule.quality(state.rule)) is None:
+        no, unknown = jnp.asarray(False), jnp.full_like(least, call.monitor.missing)
+        return Quality(accuracy=unknown, verified=no, is_redundant=no, runaway=leaders)
+    known = jnp.where(jnp.isfinite(found.accuracy), found.accuracy, call.monitor.missing)
+    return found._replace(
+        accuracy=jnp.where(found.is_redundant, jnp.inf, known),
+        verified=found.verified & (status == Status.CONVERGED.value),
+        runaway=select(status == Status.PLATEAU.value, found.runaway, leaders),
+    )
 
 
 def report(call: Call, state: State, limits: Limits) -> Result:
@@ -191,9 +197,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
             lambda a: jnp.where(a == a, a, jnp.inf).astype(a.dtype), state.trials.outcome
         )
         state = state._replace(trials=state.trials._replace(outcome=search))
-    accuracy = call.rule.accuracy(state.rule)
-    if accuracy is None:
-        accuracy = jnp.full_like(grad_norm, jnp.inf)
+    quality = _quality(call, state, status, point.x)
     return Result(
         x=point.x,
         fun=point.value,
@@ -206,12 +210,13 @@ def report(call: Call, state: State, limits: Limits) -> Result:
         nhev=state.work.hessians,
         nhvp=state.work.products,
         grad_norm=grad_norm,
-        accuracy=jnp.where(jnp.isfinite(accuracy), accuracy, call.monitor.missing),
+        accuracy=quality.accuracy,
         hess_inv=call.stepper.learner.inverse_hessian(state.memory),
         history=state.history,
         packed_state=pack(state, view=store) if call.keep_state else None,
-        runaway=_runaway(call, state, status, point.x),
+        runaway=quality.runaway,
         active_mask=problem.space.active_mask(point),
+        verified=quality.verified,
     )
 
 

@@ -10,12 +10,13 @@ from jaxls._methods.steppers.trials import Trials
 from jaxls._problem.space import Point
 from jaxls._solve.monitoring import History
 from jaxls._solve.progress import Progress
+from jaxls._solve.rule import Claim
 from jaxls.status import Status
 
 
 class State(NamedTuple):
     status: Array
-    claim: Array  # that the rule has yet to verify, or `RUNNING`
+    claim: Array  # the number of a `Claim` that the rule has yet to verify
     nit: Array
     nfev: Array
     work: Work
@@ -40,7 +41,7 @@ class State(NamedTuple):
 
     @property
     def has_claim(self) -> Array:
-        return self.claim != Status.RUNNING.value
+        return self.claim != Claim.NONE.value
 
 
 class Limits(NamedTuple):

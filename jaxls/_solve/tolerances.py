@@ -10,7 +10,7 @@ from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.recovery import steps_are_short, way_off_saddle
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._solve.rule import Finding, Situation, Step
+from jaxls._solve.rule import Claim, Claimed, Finding, Situation, Step
 from jaxls.status import SearchStatus, Status
 
 _NEAR = 100  # rounding errors in a gradient vary by about this factor from point to point
@@ -41,18 +41,22 @@ class Tolerances:
             otherwise=Status.RUNNING,
         )
 
-    def claim(
-        self, problem: Problem, stepper: Stepper, state: None, step: Step
-    ) -> tuple[Array, Array]:
+    def claim(self, problem: Problem, stepper: Stepper, state: None, step: Step) -> Claimed:
         status, none = self._status(step), jnp.int32(Status.RUNNING)
         if not self.verifies(stepper):
-            return status, none
+            return Claimed(status=status, claim=jnp.int32(Claim.NONE), ending=step.failure)
         last_size = jnp.where(step.moved, step.finished.step_size, jnp.inf)
         eps = problem.epsilon(step.vector)
         short = steps_are_short(step.following, last_size, step.x_scale, eps) & stepper.recovers
-        claim = first_of((status != none, status), (short, Status.CONVERGED), otherwise=none)
         tried = step.finished.requested & ~step.finished.outcome.found
-        return jnp.where(tried, status, none), jnp.where(tried, none, claim)
+        claim = first_of(
+            (tried, Claim.NONE),
+            (status != none, Claim.ENDING),
+            (short, Claim.SHORT),
+            otherwise=Claim.NONE,
+        )
+        ending = jnp.where(status != none, status, step.failure)
+        return Claimed(status=jnp.where(tried, status, none), claim=claim, ending=ending)
 
     def verifies(self, stepper: Stepper) -> bool:
         return stepper.learner.uses_hessian
@@ -63,8 +67,8 @@ class Tolerances:
         way = way_off_saddle(stepper, point, info, situation.memory, jnp.asarray(True))
         status = first_of(
             (way.found & (not stepper.recovers), Status.SADDLE),
-            (claim == Status.CONVERGED.value, Status.RUNNING),
-            otherwise=claim,
+            (claim == Claim.SHORT.value, Status.RUNNING),
+            otherwise=situation.ending,
         )
         return None, Finding(
             done=jnp.asarray(True),
@@ -83,8 +87,5 @@ class Tolerances:
         has_gtol = self.tolerances[0] >= 0
         return jnp.where(has_gtol, status == Status.GTOL.value, status <= Status.XTOL.value)
 
-    def accuracy(self, state: None) -> None:
-        return None
-
-    def runaway(self, state: None) -> None:
+    def quality(self, state: None) -> None:
         return None

@@ -12,12 +12,6 @@ from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls._verify.scales import Scales, largest_of, relative
 
-# Curvature under this many rounding units of the diagonal's may be rounding error itself.
-WEAK = 64
-# With no curvature to go by, a variable is moved by this multiple of its reach. It is over 1, so
-# that one which has run far out is carried back past 0.
-FARTHEST = 4
-
 
 class Ray(NamedTuple):
     """A direction, with the first two derivatives of f along it."""
@@ -25,6 +19,14 @@ class Ray(NamedTuple):
     vector: Vector
     slope: Array
     curvature: Array
+
+
+class Valley(NamedTuple):
+    """What a profile needs from a dense measurement. Vectors are raveled."""
+
+    leader: Callable[[Array], Array]  # of the directions weaker than this share, or −1
+    reach: Array
+    roots: Array  # of the diagonal
 
 
 class Curvature(NamedTuple):
@@ -38,6 +40,8 @@ class Curvature(NamedTuple):
     bounded: Array  # the search for weak directions finished, so `error` means something
     miss: Callable[[Vector, Vector], Vector]  # a step, less H⁻¹ times its change in the gradient
     products: Array
+    finished: Array | bool = True  # the search for negative curvature did not run out
+    valley: Valley | None = None
 
 
 class Products(NamedTuple):

@@ -4,24 +4,23 @@ This is an LDLᵀ factorization in which each pivot is measured by a product of 
 loses curvature under ε of its diagonal to rounding, but for a fit these products resolve ε².
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._problem.space import Point, Space
-from jaxls._verify.curvature import FARTHEST, WEAK, Curvature, Products, Ray, finite_part
+from jaxls._verify import thresholds as limits
+from jaxls._verify.curvature import Curvature, Products, Ray, Valley, finite_part
 from jaxls._verify.scales import scales_at
 
-# A pivot under this share of its coupling to another row waits for that row, as in the method of
-# Bunch and Kaufman. Otherwise a saddle's way down would be nearly all along the flat row.
-_PIVOT = 1 / 16
 _FIRST_TRY, _AFTER_SWITCH, _AFTER_MIX = range(3)
 
 
-class Conjugate(NamedTuple):
+class Axes(NamedTuple):
     rows: Array  # directions, each conjugate to those that were done before it
     curvatures: Array
     strengths: Array  # each curvature as a share of what the diagonal alone would give
@@ -33,34 +32,36 @@ class Conjugate(NamedTuple):
     products: Array
 
 
-def _is_resolved(strength: Array, precision: float) -> Array:
-    """Halfway, in digits, between what a matrix resolves and what a product can."""
-    return jnp.abs(strength) > precision**1.5
-
-
-def conjugate_axes(products: Products, x: Vector, held: Array) -> Conjugate:
+def conjugate_axes(products: Products, x: Vector, held: Array, last: Any = None) -> Axes:
+    """The row of the variable `last` is done last, so that no other row moves that variable."""
     n, dtype = vec.dimension(x), vec.scalar_dtype(x)
     numbers = jnp.arange(n, dtype=jnp.int32)
+    waits = False if last is None else numbers == last
 
-    def measure(s: Conjugate) -> Conjugate:
+    def first_open(done: Array, after: Any) -> Array:
+        order = vec.select(waits, jnp.full_like(numbers, n), (numbers - after) % n)
+        return lax.argmin(jnp.where(done, n + 1, order), 0, jnp.int32)
+
+    def measure(s: Axes) -> Axes:
         row, is_current = s.rows[s.current], numbers == s.current
         couplings = matmul(s.rows, vec.ravel(finite_part(products.apply(vec.unravel(row, x)))))
         curvature, couplings = couplings[s.current], jnp.where(s.done | is_current, 0, couplings)
-        partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
-        coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
-        pivot = (jnp.abs(curvature) >= _PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
+        rivals = vec.select(waits, jnp.zeros_like(couplings), couplings)
+        partner = lax.argmax(jnp.abs(rivals), 0, jnp.int32)
+        coupling = rivals[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
+        pivot = (jnp.abs(curvature) >= limits.PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
         # If both rows are small beside their coupling, as in x·y, their difference is not.
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
         diagonal = s.diagonal + jnp.where(is_current & pivot, jnp.abs(curvature), 0)
         strength = ratio(curvature, jnp.sum(diagonal * row * row))
-        usable = pivot & _is_resolved(strength, products.precision)
+        usable = pivot & rank.is_resolved(strength, products.precision)
         factors = jnp.where(usable, ratio(couplings, curvature), 0)
         done = s.done | (is_current & pivot)
-        following = lax.argmin(jnp.where(done, n, (numbers - s.current) % n), 0, jnp.int32)
+        following = first_open(done, s.current)
         mixed = jnp.where(is_current & mix, jnp.sign(coupling), 0)
         source = s.rows[jnp.where(mix, s.previous, s.current)]
-        return Conjugate(
+        return Axes(
             rows=s.rows - jnp.outer(factors + mixed, source),
             curvatures=jnp.where(is_current, curvature, s.curvatures),
             strengths=jnp.where(is_current, strength, s.strengths),
@@ -73,13 +74,13 @@ def conjugate_axes(products: Products, x: Vector, held: Array) -> Conjugate:
         )
 
     zeros, none = jnp.zeros(n, dtype), jnp.int32(0)
-    start = Conjugate(
+    start = Axes(
         rows=jnp.eye(n, dtype=dtype) * jnp.where(held, 0, 1).astype(dtype)[:, None],
         curvatures=zeros,
         strengths=zeros,
         diagonal=zeros,
         done=held,
-        current=lax.argmin(vec.count(held), 0, jnp.int32),
+        current=first_open(held, 0),
         previous=none,
         attempt=none,
         products=none,
@@ -100,20 +101,22 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
     scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)
-    lengths = jnp.max(jnp.abs(rows) / _for_each_unknown(scales.reach, x)[None, :], axis=1)
+    reach = _for_each_unknown(scales.reach, x)
+    moves = jnp.abs(rows) / reach[None, :]
+    lengths = jnp.max(moves, axis=1)
     slopes = matmul(rows, vec.ravel(point.grad))
 
-    resolved = _is_resolved(found.strengths, products.precision)
-    strong = jnp.abs(found.strengths) > WEAK * products.precision
+    resolved = rank.is_resolved(found.strengths, products.precision)
+    strong = rank.is_strong(found.strengths, products.precision)
     # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
     steps = jnp.minimum(
         ratio(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf), ratio(1 / eps, lengths)
     )
-    steps = jnp.where(resolved, steps, ratio(FARTHEST, lengths))
+    steps = jnp.where(resolved, steps, ratio(limits.FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.
     slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)
-    worthwhile = gains > scales.least_noise + jnp.where(resolved, 0, WEAK * slope_noise)
+    worthwhile = gains > scales.least_noise + jnp.where(resolved, 0, rank.WEAK * slope_noise)
     downhill = jnp.where(slopes > 0, -1, 1).astype(slopes.dtype)
     weights = jnp.where(strong | worthwhile, downhill * steps, 0)
     # A long step may be a runaway's, however real its curvature.
@@ -131,6 +134,13 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         explained = jnp.where(strong, ratio(matmul(rows, vec.ravel(grad_change)), curvatures), 0)
         return vec.sub(step, combine(explained))
 
+    def leader(width: Array) -> Array:
+        """Of the variables that move most along a weak axis, the one that is farthest out."""
+        weak = (jnp.abs(found.strengths) < width) & (matmul(rows * rows, found.diagonal) > 0)
+        shares = jnp.max(jnp.where(weak[:, None], ratio(moves, lengths[:, None]), 0), axis=0)
+        chosen = lax.argmax(shares * (1 + jnp.abs(vec.ravel(x)) / reach), 0, jnp.int32)
+        return jnp.where(jnp.any(weak), chosen, -1)
+
     return Curvature(
         scales=scales,
         newton=Ray(
@@ -146,4 +156,5 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         bounded=jnp.asarray(True),
         miss=miss,
         products=found.products,
+        valley=Valley(leader=leader, reach=reach, roots=jnp.sqrt(found.diagonal)),
     )

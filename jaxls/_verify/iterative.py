@@ -12,16 +12,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._linalg import krylov
+from jaxls._linalg import krylov, rank
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector, ratio, select
 from jaxls._problem.space import Point, Space
-from jaxls._verify.curvature import WEAK, Curvature, Products, Ray, finite_part
+from jaxls._verify import thresholds as limits
+from jaxls._verify.curvature import Curvature, Products, Ray, finite_part
 from jaxls._verify.scales import Scales, relative, scales_at, total, weighted_square
 
 _PASSES = 3  # of equilibration. Each halves the digits by which the scales are wrong.
 _PROBES = 2  # in a pass, as one may miss a row by cancellation
-_SAME_SCALE = 16  # a random estimate cannot tell diagonals within this factor apart
 # The caps on products: a share of the solve's own effort, and enough to finish a small problem.
 _PUSH_SHARE, _PUSH_LEAST = 3, 60
 _NEWTON_LEAST = 200
@@ -36,13 +36,14 @@ class Effort(NamedTuple):
     """How hard to look for weak directions."""
 
     so_far: Array  # the solve's steps and products
-    came_back: float = 1 / 16  # a push has returned when this share of it is left
+    came_back: float | None = None  # in place of `CAME_BACK`
 
 
 class Pushed(NamedTuple):
     rest: Vector  # what is left of the push, or a direction of negative curvature
     came_back: Array
     negative: Array
+    finished: Array
     products: Array
 
 
@@ -73,7 +74,7 @@ def metric_of(scales: Scales) -> Vector:
 
     logs = vec.each(log_of, scales.diagonal, scales.reach)
     sums = (total(scales.space.where_free(v, 0)) for v in (logs, vec.each(jnp.ones_like, logs)))
-    mean, width = ratio(*sums), math.log(_SAME_SCALE)
+    mean, width = ratio(*sums), math.log(limits.SAME_SCALE)
     return vec.each(lambda log: jnp.exp(log - jnp.clip(log - mean, -width, width)), logs)
 
 
@@ -97,7 +98,13 @@ def push_and_return(
     returned = size(rest) <= came_back
     negative = found.indefinite & ~returned
     rest = select(negative, found.last_direction, rest)
-    return Pushed(rest=rest, came_back=returned, negative=negative, products=found.products + 1)
+    return Pushed(
+        rest=rest,
+        came_back=returned,
+        negative=negative,
+        finished=returned | found.indefinite | found.converged,
+        products=found.products + 1,
+    )
 
 
 def measure(
@@ -109,7 +116,7 @@ def measure(
     preconditioner: Operator | None,
     effort: Effort,
 ) -> Curvature:
-    x, weak = point.x, WEAK * products.precision
+    x, weak = point.x, rank.WEAK * products.precision
 
     def hessian(v: Vector) -> Vector:
         return finite_part(products.apply(v))
@@ -128,10 +135,12 @@ def measure(
     descend = functools.partial(
         krylov.truncated_cg, shifted, inner=lambda u, v: space.inner(x, u, v), precondition=solve
     )
-    cap = jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST)
+    thorough = min(4 * vec.dimension(x), limits.THOROUGH_PRODUCTS) - effort.so_far
+    cap = jnp.maximum(jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST), thorough)
+    came_back = effort.came_back or limits.CAME_BACK
     pull_back = functools.partial(descend, tolerance=weak, max_products=cap)
     pushed = vec.apart(
-        cap, lambda: push_and_return(scales, metric, pull_back, hessian, effort.came_back), x
+        cap, lambda: push_and_return(scales, metric, pull_back, hessian, came_back), x
     )
     # Coming back in k products shows a condition number under about k²/2. This residual then
     # leaves Newton's step wrong by a factor of 16 at the very worst.
@@ -176,4 +185,5 @@ def measure(
         bounded=sound,
         miss=lambda step, grad_change: vec.scale(eps * jnp.sqrt(condition), x),
         products=_PASSES * _PROBES + pushed.products + newton.products,
+        finished=pushed.finished,
     )

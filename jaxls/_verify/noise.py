@@ -7,15 +7,13 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.problem import Seen
 from jaxls._problem.space import Space
-
-NEIGHBOURS = 4  # at 16, 8, 4 and 2 units: enough to change the rounding, and too few to bend f
-_FARTHEST = 1 / 256  # relative. In 16 bits, a few units of rounding are a long way.
+from jaxls._verify import thresholds as limits
 
 
 def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array) -> Vector:
     """A step that changes the last digits of each variable, or of its floor if that is larger."""
-    units = (2**NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
-    share = jnp.minimum(eps * units, max(eps, _FARTHEST))
+    units = (2**limits.NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
+    share = jnp.minimum(eps * units, max(eps, limits.FARTHEST_NEIGHBOUR))
     z = space.tangent(x, vec.noise_like(x, number))
     sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
     return vec.times(

@@ -10,14 +10,7 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, ratio
 from jaxls._problem.space import Point, Space
-
-# f feels a direction if one reach along it would raise f by this many times its noise. Where an
-# exponential tail sinks into the noise, the figure is (log ε)²: about 1,300 in float64.
-FELT = 2048
-# A sum's rounding in float64, squared. With float32's, a start far too large would mislead.
-NEGLIGIBLE = (16 * float(jnp.finfo(jnp.float64).eps)) ** 2
-_VALUE_ULPS = 4  # f is seldom computed better than this
-_HEADS_FOR_ZERO = 1 / 8  # of x: Newton's step covers 1/(k − 1) of the way to the minimum of xᵏ
+from jaxls._verify import thresholds as limits
 
 
 class Scales(NamedTuple):
@@ -60,7 +53,7 @@ class Scales(NamedTuple):
 
     def unfelt(self, noise: Array) -> Vector:
         """Which variables f no longer feels."""
-        least = FELT * noise
+        least = limits.FELT * noise
         weak = vec.each(lambda k, reach: k * reach * reach <= least, self.diagonal, self.reach)
         return self.space.where_free(weak, False)
 
@@ -105,14 +98,14 @@ def scales_at(space: Space, point: Point, start: Vector, diagonal: Vector, eps: 
         largest_term=vec.max_abs(terms) + value,
         energy=energy,
         # Rounding moves each xᵢ by up to ε·xᵢ/2, which at a minimum raises f by ε²·energy/8.
-        least_noise=_VALUE_ULPS * eps * value + eps**2 * energy / 8,
+        least_noise=limits.VALUE_ULPS * eps * value + eps**2 * energy / 8,
     )
 
 
 def is_negligible(scales: Scales, value: Array) -> Array:
     """Whether f is 0, to within what rounding x at its starting size would do in float64."""
     at_start = weighted_square(scales.space, scales.start, scales.start, scales.diagonal)
-    return jnp.abs(value) <= NEGLIGIBLE * at_start
+    return jnp.abs(value) <= limits.NEGLIGIBLE * at_start
 
 
 def floors_at(scales: Scales, newton: Vector, rtol: Array, eps: float) -> Callable[[], Vector]:
@@ -124,7 +117,7 @@ def floors_at(scales: Scales, newton: Vector, rtol: Array, eps: float) -> Callab
     share, largest_start = floor_share(rtol, eps), largest_of(scales.first)
     largest = jnp.maximum(vec.max_abs(scales.now), share * largest_start)
     step_energy = weighted_square(scales.space, scales.x, newton, scales.diagonal)
-    to_zero = step_energy >= _HEADS_FOR_ZERO**2 * scales.energy
+    to_zero = step_energy >= limits.HEADS_FOR_ZERO**2 * scales.energy
 
     def floor(now: Array, first: Array, peer: Array) -> Array:
         unit = jnp.where(first > 0, first, largest_start)

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxls._core.parts import part, require
 from jaxls._linalg import linalg
-from jaxls.modifications._protocol import Factored, Modification, check_delta, shift_to_definite
+from jaxls.modifications._protocol import ByFactoring, Modification, check_delta, shift_to_definite
 
 
 @part
-class CholeskyShift(Factored):
+class CholeskyShift(ByFactoring):
     beta: Any
     delta: Any
 
@@ -22,7 +22,7 @@ class CholeskyShift(Factored):
 
 
 @part
-class ModifiedLDL(Factored):
+class ModifiedLDL(ByFactoring):
     delta: Any
 
     def repair(self, matrix: Array, least: Array) -> Array:

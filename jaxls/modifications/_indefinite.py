@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg.vectors import ratio
-from jaxls.modifications._protocol import Factored, Modification, check_delta
+from jaxls.modifications._protocol import ByFactoring, Modification, check_delta
 
 _GROWTH_BALANCE = (1 + math.sqrt(17)) / 8  # equalizes the growth of 1×1 and 2×2 pivots
 
 
 @part
-class ModifiedIndefinite(Factored):
+class ModifiedIndefinite(ByFactoring):
     delta: Any
 
     def repair(self, matrix: Array, least: Array) -> Array:

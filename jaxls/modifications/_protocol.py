@@ -59,7 +59,7 @@ def shift_to_definite(matrix: Array, least: Array, first: Any) -> Array:
     return lax.while_loop(too_small, double, start)[0]
 
 
-class Factored:
+class ByFactoring:
     """Base of the modifications whose `repair` returns what to add to a matrix of size 1."""
 
     delta: Any

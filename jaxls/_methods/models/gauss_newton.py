@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._core.parts import part
-from jaxls._linalg import linalg, svd
+from jaxls._linalg import linalg, rank, svd
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.quadratic import ProductModel
@@ -19,7 +19,6 @@ MAX_FACTORED = 5_000  # unknowns
 MAX_HELD = 2**27  # entries of J, which then take 1 GB
 _FACTORED_BY_DEFAULT = 500  # unknowns. Beyond this, the factorization outweighs many products.
 _RADIUS_TOLERANCE = 0.1  # Moré's
-_NULL = 8  # units of rounding: the error in a singular value of columns of length 1
 
 
 def require_factorable(n: int, rows: Any, remedy: str) -> None:
@@ -38,7 +37,7 @@ def square_root_of_gram(gram: vec.Operator, x: Vector) -> Array:
     )
     weights = linalg.equilibrate(matrix)
     values, basis = linalg.eigh(linalg.rescale(matrix, weights))
-    values = jnp.where(values > _NULL * vec.epsilon(x) * jnp.max(values), values, 0)
+    values = jnp.where(rank.is_null(values, jnp.max(values), vec.epsilon(x)), 0, values)
     return weights[:, None] * basis * jnp.sqrt(values)[None, :]
 
 
@@ -116,7 +115,7 @@ def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -
     values, axes = svd.right_singular(triangle * (shares / largest)[None, :])
     # An axis is null if the columns that it combines cancel to rounding, however short.
     terms, squares = matmul(jnp.abs(axes), shares / largest) + eps**0.5, (values * largest) ** 2
-    real = (values > _NULL * eps * terms) & (squares > 0)
+    real = ~rank.is_null(values, terms, eps) & (squares > 0)
     squares, axes = (
         jnp.where(real, squares, linalg.magnitude(squares)),
         jnp.where(real[:, None], axes, 0),
@@ -149,6 +148,10 @@ class Factored(Model):
         mended = lambda: columns_along(info.jacobian(), info.space, info.x, mended=True)
         careful = lambda _: _by_singular_values(state, info, mended())
         return vec.seldom(~safe, careful, quick), Work(hessians=1)
+
+    def reset(self, state: FactoredState) -> FactoredState:
+        """Lengths from far back on the path may be out by many orders of magnitude."""
+        return state._replace(weights=jnp.zeros_like(state.weights))
 
     def first_radius(self, state: FactoredState, info: LocalInfo, length: Array) -> Array:
         # The size of x, or if that is too near 0 to tell, of the step that each column asks for.
@@ -229,6 +232,9 @@ class GaussNewtonModel(Model):
 
     def prepare(self, state: Any, info: LocalInfo) -> tuple[Any, Work]:
         return self._for(info.x, info.jacobian().rows).prepare(state, info)
+
+    def reset(self, state: Any) -> Any:
+        return Factored().reset(state) if isinstance(state, FactoredState) else state
 
     def first_radius(self, state: Any, info: LocalInfo, length: Array) -> Array:
         return self._for(info.x).first_radius(state, info, length)

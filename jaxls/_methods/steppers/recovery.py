@@ -12,6 +12,7 @@ from jaxls._methods.steppers.rounding import Rounding
 from jaxls._methods.steppers.stepper import Begun, Origin, Stepper
 from jaxls._methods.steppers.trials import Trials, request
 from jaxls._problem.space import Point
+from jaxls.status import Status
 
 _PERTURBATION = 256  # units of rounding: the steps back from there end at another neighbour
 
@@ -30,7 +31,7 @@ def should_retry(stepper: Stepper, finished: Trials, retrying: Array) -> Array:
     return ~finished.outcome.found & ~finished.requested & ~retrying & stepper.recovers
 
 
-def perturbed(origin: Origin, trials: Trials, rounding: Rounding) -> Trials:
+def _perturbed(origin: Origin, trials: Trials, rounding: Rounding) -> Trials:
     """A step that changes the last digits of x, so that the gradient has other rounding errors."""
     point, x = origin.point, origin.point.x
     step = vec.scale(
@@ -41,6 +42,23 @@ def perturbed(origin: Origin, trials: Trials, rounding: Rounding) -> Trials:
         value + rounding.largest_change, rounding.highest_value.astype(value.dtype)
     )
     return request(trials, point, vec.shared(origin.info.space.tangent(x, step)), ceiling)
+
+
+def past_rounding(
+    stepper: Stepper,
+    origin: Origin,
+    begun: Begun,
+    near: Any,
+    retry: Array,
+    failure: Array,
+    rounding: Rounding,
+) -> Begun:
+    """If rounding alone has ended a search `near` the tolerance, retry from a neighbouring point."""
+    if near is False or not stepper.recovers:
+        return begun
+    unlucky = near & retry & (failure == Status.PRECISION_EXHAUSTED.value)
+    perturb = lambda trials: _perturbed(origin, trials, rounding)
+    return begun._replace(trials=vec.when(unlucky, perturb, begun.trials))
 
 
 def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) -> Array:

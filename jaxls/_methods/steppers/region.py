@@ -30,8 +30,8 @@ class RegionStepper:
 
     def begin(self, origin: Origin, memory: Any, trials: Trials, reset: Array) -> Begun:
         info, zero = origin.info, jnp.zeros_like(origin.x_max)
-        memory, work = self.learner.prepare(memory, info)
         memory = select(reset & (info.grad_norm > 0), self.learner.reset(memory), memory)
+        memory, work = self.learner.prepare(memory, info)
         length = natural_length(origin.x_max, origin.point.value, info.grad_norm)
         radius = vec.shared(self.learner.first_radius(memory, info, length))
         # Until the first trial has a direction, the slope is that of steepest descent.

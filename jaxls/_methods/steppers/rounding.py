@@ -8,6 +8,7 @@ from jax import Array
 from jaxls.searches import Line, Trial
 
 ULPS = 16  # the rounding error of a sum of many terms, in units of its last place
+_SUDDEN = 1024  # times what f's own size and slope suggest
 
 
 class Rounding(NamedTuple):
@@ -31,3 +32,12 @@ def below_rounding(rounding: Rounding | None, line: Line, trial: Trial, value: A
     lost = slopes_allow <= jnp.maximum(change, ULPS * rounding.eps * jnp.abs(line.value))
     lost = (lost & (change <= rounding.largest_change)) | (change == 0)
     return lost & (value <= rounding.highest_value)
+
+
+def is_sudden(line: Line, step: Array, change: Array) -> Array:
+    """Whether f has fallen as only rounding makes it fall, as when a matrix turns singular.
+
+    Such a trial counts as too long. A true fall is then followed in a few shorter steps.
+    """
+    expected = jnp.abs(line.value) + step * jnp.abs(line.slope)
+    return (change < -_SUDDEN * expected) & (change > -jnp.inf)

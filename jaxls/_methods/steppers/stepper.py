@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Learner, LocalInfo, Move, Work
-from jaxls._methods.steppers.rounding import Rounding
+from jaxls._methods.steppers.rounding import Rounding, is_sudden
 from jaxls._methods.steppers.trials import Measured, Trials
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
@@ -104,7 +104,8 @@ def try_step(
     """Evaluate the objective once, and return the memory and the trials after that."""
     trials, step, slope, work = stepper.candidate(problem, point, memory, trials)
     seen = problem.evaluate_along(point, trials.direction, step)
-    trial = Trial(step=step, change=seen.change, slope=seen.slope)
+    sudden = rounding is not None and is_sudden(trials.line, step, seen.change) & ~trials.requested
+    trial = Trial(step=step, change=vec.select(sudden, jnp.inf, seen.change), slope=seen.slope)
     if (bend := problem.space.bend(point, trials.direction, step, seen.point)) is not None:
         # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
         # that lowers f past such a corner is not too long.

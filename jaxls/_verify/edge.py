@@ -1,0 +1,68 @@
+"""Where f is flat on one side of a ray, does its slope end as a hinge's does, or only die away?"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._linalg.vectors import ratio
+from jaxls._problem.problem import Problem
+from jaxls._verify import thresholds as limits
+from jaxls._verify.inspection import Inspection
+from jaxls._verify.meter import Meter, evaluate_while
+from jaxls._verify.scan import Side
+
+
+class Edge(NamedTuple):
+    probes: Array
+    step: Array  # of the next probe, or of the fall
+    half: Array  # the next move of the bisection
+    decay: Array  # the length change / slope at the edge, or 0 if f has no slope there
+    inner_decay: Array  # the same, farther in
+    fall: Array  # into a valley that the scan stepped over, or 0
+
+
+def dies_away(edge: Edge, side: Side) -> Array:
+    """A jump with no slope is rounding, as when a variable that f does not use overflows."""
+    sharp = (edge.inner_decay > limits.SHARP * edge.decay) & (
+        edge.decay * side.length < limits.LOCAL
+    )
+    return (edge.probes > limits.BISECTIONS) & (edge.decay != 0) & ~(sharp & (edge.decay > 0))
+
+
+def find_edge(
+    problem: Problem,
+    seen: Inspection,
+    side: Side,
+    rose_at: Array,
+    margin: Array,
+    wanted: Array,
+    meter: Meter,
+) -> tuple[Edge, Meter]:
+    """Bisect for where f begins to rise, and measure its decay length there and farther in."""
+    # Clear of the noise, and of terms that rounding has flattened.
+    level = jnp.maximum(limits.RISEN * margin, seen.eps**0.75 * seen.descent)
+
+    def probe(edge: Edge) -> Edge:
+        found = problem.evaluate_along(seen.point, side.direction, edge.step)
+        above, decay = ~(found.change <= level), ratio(found.change, found.slope)
+        at_edge = jnp.where(above & (edge.probes < limits.BISECTIONS), decay, edge.decay)
+        inward = jnp.where(
+            edge.probes + 1 == limits.BISECTIONS, limits.INWARD * jnp.abs(at_edge), 0
+        )
+        fell = found.change < -level
+        return Edge(
+            probes=edge.probes + 1,
+            step=edge.step + jnp.where(fell, 0, jnp.where(above, -edge.half, edge.half) + inward),
+            half=edge.half / 2,
+            decay=at_edge,
+            inner_decay=decay,
+            fall=jnp.where(fell, found.change, 0),
+        )
+
+    far, zero = jnp.maximum(ratio(limits.FARTHEST, side.length), rose_at), jnp.zeros_like(margin)
+    start = Edge(
+        probes=jnp.int32(0), step=far / 2, half=far / 4, decay=zero, inner_decay=zero, fall=zero
+    )
+    is_open = lambda edge: wanted & (edge.probes <= limits.BISECTIONS) & (edge.fall == 0)
+    return evaluate_while(is_open, probe, start, meter)
