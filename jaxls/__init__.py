@@ -6,15 +6,18 @@ from jaxls._api.check_gradient import GradientCheck, check_gradient
 from jaxls._api.check_optimality import Optimality, check_optimality
 from jaxls._api.covariance import Covariance, covariance
 from jaxls._api.curve_fit import curve_fit
+from jaxls._api.intervals import intervals
 from jaxls._api.least_squares import least_squares, least_squares_batch
 from jaxls._api.line_search import LineSearchResult, line_search
 from jaxls._api.minimize import minimize
 from jaxls._fits.fit import Fit
+from jaxls._fits.intervals import Intervals
 from jaxls._inputs.bounds import Bounds
+from jaxls._inputs.constraints import Constraint
 from jaxls._optax.solver import Solver
 from jaxls._optax.states import SolverState
 from jaxls._solve.monitoring import History, Iterate
-from jaxls.result import Result
+from jaxls.result import Minima, Result
 from jaxls.solvers import (
     bfgs,
     conjugate_gradient,
@@ -47,12 +50,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bounds",
+    "Constraint",
     "Covariance",
     "Fit",
     "GradientCheck",
     "History",
+    "Intervals",
     "Iterate",
     "LineSearchResult",
+    "Minima",
     "Optimality",
     "Result",
     "SearchStatus",
@@ -69,6 +75,7 @@ __all__ = [
     "dfp",
     "gauss_newton",
     "initial_steps",
+    "intervals",
     "lbfgs",
     "least_squares",
     "least_squares_batch",

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxls._api import line_search as _line_search
-from jaxls._api.curve_fit import predict
 from jaxls._core.parts import require_choice
+from jaxls._fits.curve import predict
 from jaxls._fits.fit import Fit
 from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec

@@ -45,7 +45,7 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted after {steps}, with f = {fun} and a gradient of {grad}. "
     "Continue with resume=result.",
     Status.RUNNING: "Still running after {steps}. Continue with resume=result.",
-    Status.INVALID_BOUNDS: "Not started: a lower bound is above its upper bound, or one is NaN. "
+    Status.INVALID_BOUNDS: "Not started: a lower bound or limit is above its upper one, or is NaN. "
     "Give lower <= upper, with an infinity for no bound.",
     Status.UNVERIFIED: "Not verified after {steps}: the start is stationary, with f = {fun}, but the "
     "check ran out before it could rule out a saddle. Start from a slightly different point.",
@@ -65,6 +65,22 @@ _REDUNDANT = (
     "x is one of many"
 )
 _POOR = 1e-5  # a relative error that deserves that advice
+
+
+class Minima(NamedTuple):
+    """Where the solve from each of the `starts` ended, lowest first.
+
+    Attributes:
+        x: The points, like `x0` with a leading axis.
+        fun: The values there. For a fit, the costs.
+        status: Why each solve ended.
+        success: Whether it succeeded.
+    """
+
+    x: Any
+    fun: Array
+    status: Array
+    success: Array
 
 
 class Result(NamedTuple):
@@ -90,6 +106,11 @@ class Result(NamedTuple):
         runaway: Booleans like `x`. With `PLATEAU` or `UNBOUNDED`, the entries that run away.
         active_mask: Integers like `x`: −1 on the lower bound, 1 on the upper, and otherwise 0.
         verified: Whether the default rule's check ran to its end and found a minimum.
+        minima: With `starts`, the `Minima`.
+        multipliers: With `constraints`, and in their structure, the derivative of the minimum by
+            each limit: positive at a lower limit, and negative at an upper one.
+        violation: With `constraints`, the most by which one of them is missed.
+        violated: Booleans like `multipliers`. After a failure, the constraints that are missed.
     """
 
     x: Any
@@ -110,6 +131,10 @@ class Result(NamedTuple):
     runaway: Any = None
     active_mask: Any = None
     verified: Any = None
+    minima: Any = None
+    multipliers: Any = None
+    violation: Any = None
+    violated: Any = None
 
     @property
     def state(self) -> Any:
@@ -151,7 +176,9 @@ class Result(NamedTuple):
             dtype=coarsest.dtype,
             accuracy=settled if np.isfinite(error) else _REDUNDANT if error > 0 else _UNMEASURED,
             undetermined=running and " The data do not determine them.",
-            violated="",
+            violated=entry_names(
+                jax.tree.map(lambda a: np.asarray(a)[index], self.violated), "constraints"
+            ),
             runaway=running and f" with {running} running away",
         )
         limited = status in (Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED, Status.PLATEAU)

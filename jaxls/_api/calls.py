@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxls import solvers
+from jaxls._constraints.loop import Multipliers
+from jaxls._constraints.rows import trace_rows
 from jaxls._core.options import Options
 from jaxls._core.parts import require, require_choice
 from jaxls._inputs.start import as_args
@@ -22,10 +24,12 @@ from jaxls._solve.call import NO_LIMIT, Call
 from jaxls._solve.default_rule import DefaultRule
 from jaxls._solve.monitoring import Iterate, Monitor
 from jaxls._solve.rule import ABSENT, Rule
-from jaxls._solve.saved import FORMAT_VERSION, SolveState
+from jaxls._solve.saved import FORMAT_VERSION, ConstrainedState, SolveState
 from jaxls._solve.solve import Rounds
+from jaxls._solve.starts import read_starts
 from jaxls._solve.tolerances import Tolerances
 from jaxls._tracing.trace import Closure, example, is_top_level, trace
+from jaxls._verify.inspection import is_small
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_HISTORY = 1_000
@@ -131,11 +135,11 @@ def _rule(rtol: Any, **tolerances: Any) -> Rule:
     return DefaultRule(_stack([ABSENT, ABSENT, ABSENT if rtol is None else rtol], dtype))
 
 
-def saved_state(name: str, saved: Any) -> SolveState | None:
+def saved_state(name: str, saved: Any) -> Any:
     if saved is None:
         return None
     state = saved.state if hasattr(saved, "packed_state") else saved
-    if not isinstance(state, SolveState):
+    if not isinstance(state, SolveState | ConstrainedState):
         raise TypeError(
             f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
             "has one only with keep_state=True."
@@ -191,6 +195,8 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
         raise ValueError(
             "Give `resume` for the same problem or `warm_start` for a new one, not both."
         )
+    if resume is not None and options.starts is not None:
+        raise ValueError("`resume` continues one solve. Leave out `starts`.")
     require_choice("jit", options.jit, (None, True, False))
     rule = _rule(options.rtol, gtol=options.gtol, ftol=options.ftol, xtol=options.xtol)
     budgets = [
@@ -215,18 +221,42 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
         resume=resume,
         warm_memory=None if warm_start is None else warm_start.direction,
         keep_state=options.keep_state,
+        starts=read_starts(options.starts, x, treedef),
     )
 
 
-def trace_call(call: Call, tracer: Any, fun: Any, args: Any, options: Options) -> Call:
+def _with_default_for_constraints(call: Call, options: Options) -> Call:
+    """Newton's method, if the problem is small. A merit is stiff, and Newton's steps do not mind."""
+    objectives = call.problem.objective, call.loop.rows.weighted  # type: ignore[attr-defined]
+    x = example(call.x0)
+    if options.method is not None or not is_small(call.problem.space, x):
+        return call
+    if any(objective.why_no_curvature(x) for objective in objectives):
+        return call
+    return dataclasses.replace(call, stepper=_named("newton").stepper)
+
+
+def trace_call(
+    call: Call, tracer: Any, fun: Any, args: Any, options: Options, constraint_args: Any = None
+) -> Call:
     """The call with its functions. `tracer` is `trace_function` or `trace_residuals`."""
+    space, x, treedef, args = call.problem.space, call.x0, call.treedef, as_args(args)
+    given = args if constraint_args is None else constraint_args
+    rows = trace_rows(options.constraints, treedef, x, given, options)
+    if call.resume is not None and isinstance(call.resume, ConstrainedState) != (rows is not None):
+        raise ValueError("The saved state does not fit this call. Give the same constraints.")
     needs = derivatives_for(call.stepper.learner)
     # Both the check of a minimum and a derivative through the solve use the Hessian's product.
     if call.rule.verifies(call.stepper) or not is_top_level():
         needs.add("product")
-    space, x = call.problem.space, call.x0
-    call = call.with_objective(tracer(fun, call.treedef, x, as_args(args), options, needs, space))
+    if rows is not None and options.method is None and is_small(space, example(x)):
+        needs |= {"product", "hessian"}
+    call = call.with_objective(tracer(fun, treedef, x, args, options, needs, space))
+    if rows is not None:
+        call = _with_default_for_constraints(
+            dataclasses.replace(call, loop=Multipliers(rows)), options
+        )
     if options.stop is None:
         return call
-    stop = _trace_stop(options.stop, call.problem.objective, call.treedef, x)
+    stop = _trace_stop(options.stop, call.problem.objective, treedef, x)
     return dataclasses.replace(call, monitor=dataclasses.replace(call.monitor, stop=stop))

@@ -92,7 +92,7 @@ def _hessian(problem: Problem, x: Vector) -> Array:
     return one_by_one(lambda axis: vec.ravel(product(vec.unravel(axis, x))), vec.ravel(x))
 
 
-def _covariance(problem: Problem, x: Vector) -> Covariance:
+def covariance_at(problem: Problem, x: Vector) -> Covariance:
     fixed, found = constant((problem, x))
     status = jnp.asarray(examine(fixed, found).status)
     point = fixed.evaluate(fixed.space.clip(found))
@@ -112,6 +112,14 @@ def _covariance(problem: Problem, x: Vector) -> Covariance:
     inverse = as_inverse_of(inverse, success, _hessian, Problem(problem.objective, face), x)
     matrix, stderr = with_infinities(inverse, 1, undetermined | ~success, x)
     return Covariance(matrix=matrix, stderr=stderr, success=success, status=status)
+
+
+def require_invertible(x: Vector) -> None:
+    if (n := vec.dimension(x)) > MAX_FACTORED:
+        raise ValueError(
+            f"A covariance takes at most {MAX_FACTORED:,} parameters, not {n:,}. Pass the others "
+            "in `args`."
+        )
 
 
 def covariance(
@@ -145,15 +153,11 @@ def covariance(
         Efron & Hinkley (1978), Assessing the accuracy of the maximum likelihood estimator.
     """
     leaves, treedef = flatten_start(x, "x")
-    if (n := vec.dimension(leaves)) > MAX_FACTORED:
-        raise ValueError(
-            f"A covariance takes at most {MAX_FACTORED:,} parameters, not {n:,}. Pass the others "
-            "in `args`."
-        )
+    require_invertible(leaves)
     space, options = (
         read_space(None, bounds, treedef, leaves),
         Options(has_aux=has_aux, autodiff=autodiff),
     )
     objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
-    found = run(_covariance, Problem(objective, space), leaves)
+    found = run(covariance_at, Problem(objective, space), leaves)
     return found._replace(stderr=treedef.unflatten(found.stderr))

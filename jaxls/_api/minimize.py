@@ -42,6 +42,8 @@ def minimize(
     progress: bool = False,
     single_kernel: bool = True,
     jit: bool | None = None,
+    starts: Any = None,
+    constraints: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by steps x ← x + α·d.
 
@@ -85,6 +87,9 @@ def minimize(
             faster. Pass False if XLA fails to compile it under your own `jit`.
         jit: True compiles the solver, and False runs it through NumPy. By default a plain call
             begins on NumPy, and compiles once its program has run long enough to repay that.
+        starts: Solve from many points, and return the lowest success. Give a count, for x0 and
+            points drawn in the box or around x0, or a tree like x0 with a leading axis.
+        constraints: A `Constraint`, or a list or dictionary of them. SciPy's forms are taken too.
 
     Returns:
         A `Result`. Bad numbers give a status and the best point, never an exception.
@@ -122,6 +127,8 @@ def minimize(
         progress=progress,
         single_kernel=single_kernel,
         jit=jit,
+        starts=starts,
+        constraints=constraints,
     )
     call = read_call(*flatten_start(x0), options)
     call = trace_call(call, trace_function, fun, args, options)

@@ -1,6 +1,7 @@
 """Run one solve: in pieces from Python for a plain call, and otherwise as one traced program."""
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +18,8 @@ from jaxls._backend.schedules import Schedule, scheduled, with_fallback
 from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, split
 from jaxls._inputs.start import leaf_path
-from jaxls._solve.call import NO_LIMIT, Call, Pulse
+from jaxls._solve import starts
+from jaxls._solve.call import NO_LIMIT, Call, Pulse, whole
 from jaxls._tracing.trace import is_top_level
 from jaxls.result import Result
 from jaxls.status import Status
@@ -34,8 +36,7 @@ def solve(call: Call, options: Options) -> Result:
     with callbacks.by_number(call) as (call, raise_any):
         if is_top_level():
             with engines.between_engines():
-                pieces = Pieces(call, options.jit, schedule)
-                result = jax.device_put(pieces.to_the_end(raise_any, options.progress))
+                result = jax.device_put(_solve_plainly(call, options, schedule, raise_any))
         else:
             engines.suits_numpy(call, call.x0, options.jit)
             skeleton, operands = split(call)
@@ -45,22 +46,45 @@ def solve(call: Call, options: Options) -> Result:
     return result
 
 
-def whole(call: Call) -> Result:
-    loop = call.loop
-    return loop.report(call, loop.advance(call, loop.begin(call), None))
+def _solve_plainly(call: Call, options: Options, schedule: Schedule, after_each: Any) -> Result:
+    def from_start(x0: Any) -> Result:
+        pieces = Pieces(dataclasses.replace(call, x0=x0, starts=None), options.jit, schedule)
+        return pieces.to_the_end(after_each, options.progress)
+
+    if call.starts is None:
+        return from_start(call.x0)
+    points = engines.run(_drawn, (call.starts, call.problem.space), call.x0, jit=options.jit)
+    results = []
+    for x0 in zip(*jax.device_get(points), strict=True):
+        results.append(from_start(tuple(map(np.asarray, x0))))
+        if results[-1].status == Status.INTERRUPTED:
+            return results[-1]
+    ends = jax.tree.map(lambda *rows: np.stack(rows), *map(starts.ends_of, results))
+    best, minima = starts.ranked(ends, np)
+    return results[best]._replace(minima=minima)
+
+
+def _drawn(both: Any, x0: Any) -> Any:
+    return both[0].draw(both[1], x0)
 
 
 def _without_derivatives(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
-    return scheduled(whole, skeleton, operands, schedule)
+    call = skeleton.fill(operands)
+    one = lambda x0: scheduled(
+        whole, *split(dataclasses.replace(call, x0=x0, starts=None)), schedule
+    )
+    if call.starts is None:
+        return one(call.x0)
+    results = jax.vmap(one)(call.starts.draw(call.problem.space, call.x0))
+    best, minima = starts.ranked(starts.ends_of(results), jax.numpy)
+    return jax.tree.map(lambda rows: rows[best], results)._replace(minima=minima)
 
 
 def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
-    constants = [lax.stop_gradient(a) for a in operands]
-    result, call = (
-        jitted(_without_derivatives, skeleton, schedule)(constants),
-        skeleton.fill(operands),
+    constants, call = [lax.stop_gradient(a) for a in operands], skeleton.fill(operands)
+    return call.loop.differentiable(
+        call, jitted(_without_derivatives, skeleton, schedule)(constants)
     )
-    return call.loop.differentiable(call, result)
 
 
 def _begin(call: Call) -> Any:

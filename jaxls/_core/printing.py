@@ -30,12 +30,12 @@ def sentences(record: Any, key: Any, explain: Callable[[Any], str]) -> str:
     return "\n".join(lines)
 
 
-def entry_names(tree: Any, most: int = 6) -> str:
+def entry_names(tree: Any, name: str = "x", most: int = 6) -> str:
     """The true entries of a tree of booleans like x, as one would index them."""
     names, count = [], 0
     for path, leaf in jax.tree.leaves_with_path(tree):
         indices = np.argwhere(np.asarray(leaf))
         count += len(indices)
         for index in indices[:most].tolist():
-            names.append(f"x{jax.tree_util.keystr(path)}{index or ''}")
+            names.append(f"{name}{jax.tree_util.keystr(path)}{index or ''}")
     return ", ".join(names[:most]) + (f" and {count - most} more" if count > most else "")

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxls._constraints.derivatives import is_active
 from jaxls._linalg import linalg, svd
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.rank import NULL, is_null
@@ -15,6 +16,7 @@ from jaxls._methods.protocols import Jacobian
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
 from jaxls._solve.tangents import constant, with_derivative
+from jaxls.result import Result
 
 
 class Spread(NamedTuple):
@@ -112,7 +114,7 @@ class Errors(NamedTuple):
     stderr: Vector
     dof: Array
     fixed: Vector
-    variance: Array  # of a residual, by which (JᵀJ)⁻¹ was multiplied
+    rise: Array  # of the cost at one standard error
 
 
 class Data(NamedTuple):
@@ -128,8 +130,8 @@ def _scaled_gram(objective: Any, x: Vector, lengths: Array, free: Array) -> Arra
     return linalg.gram(columns / lengths[:, None])
 
 
-def _robust_variance(objective: Any, x: Vector, data: Data, rank: Array) -> Array:
-    """Huber's (1981, section 7.6): K²·Σψ²/(m − p) over the square of the mean of ψ′."""
+def _robust_variance(objective: Any, x: Vector, data: Data, rank: Array) -> tuple[Array, Array]:
+    """Huber's (1981, section 7.6): K²·Σψ²/(m − p) over the square of the mean of ψ′, and that mean."""
     sums = objective.influence(x, data.points)
     m, p = (jnp.asarray(count, sums.squares.dtype) for count in (data.points, rank))
     mean = sums.slopes / m
@@ -139,33 +141,87 @@ def _robust_variance(objective: Any, x: Vector, data: Data, rank: Array) -> Arra
         data.known_variance * sums.weight_squares / m,
         jnp.maximum(sums.squares, data.rounding) / jnp.maximum(m - p, 1),
     )
-    return jnp.where(mean > 0, correction**2 * squares / mean**2, jnp.inf)
+    return jnp.where(mean > 0, correction**2 * squares / mean**2, jnp.inf), mean
 
 
-def errors_of(
-    problem: Problem, x: Vector, cost: Array, grad: Vector, success: Array, data: Data
-) -> Errors:
+def _normals(rows: Any, x: Vector, active: Array, free: Array, lengths: Array) -> Array:
+    """The active constraints' gradients in rows, for columns of J of length 1."""
+    return jnp.where(active[:, None] & free[None, :], rows.columns(x).T / lengths[None, :], 0)
+
+
+def _with_constraints(
+    objective: Any, rows: Any, face: Space, x: Vector, multipliers: Array, success: Array
+) -> tuple[Spread, Array]:
+    """M − M·Aᵀ(A·M·Aᵀ)⁺A·M, where M = (JᵀJ + AᵀA)⁻¹ exists even if only the constraints fix x."""
+    fixed, fixed_rows, at = constant((objective, rows, x))
+    jacobian, free, active = (
+        fixed.jacobian(at, False),
+        face.free_entries(at),
+        is_active(fixed_rows, multipliers),
+    )
+    own = factor(jacobian.mended_columns())[0]
+    own = jnp.where(own > 0, own, linalg.magnitude(own))
+    normals = _normals(fixed_rows, at, active, free, own)
+    weights = ratio(1, jnp.max(jnp.abs(normals), axis=1))[:, None]
+    stacked = jnp.concatenate([jacobian.mended_columns(), (weights * normals * own[None, :]).T], 1)
+    spread = spread_of(
+        jacobian._replace(columns=lambda: stacked, mended_columns=lambda: stacked), face, at
+    )
+
+    inputs = rows, x, active, free, spread.lengths
+    a = weights * with_derivative(
+        normals * (own / spread.lengths)[None, :], success, _normals, *inputs
+    )
+    gram = with_derivative(
+        jnp.zeros_like(spread.matrix), success, _scaled_gram, objective, x, spread.lengths, free
+    )
+    inverse = _inverse_of(gram + matmul(a.T, a), jnp.where(success, spread.matrix, 0))
+    schur = matmul(a, matmul(inverse, a.T))
+    values, axes = linalg.eigh(lax.stop_gradient(schur))
+    independent = values > vec.epsilon(x) ** 0.5 * jnp.max(values)
+    pseudoinverse = matmul(axes * jnp.where(independent, ratio(1, values), 0)[None, :], axes.T)
+    across = matmul(a, inverse)
+    matrix = inverse - matmul(across.T, matmul(_inverse_of(schur, pseudoinverse), across))
+    # What is left of a variable that the constraints fix is rounding.
+    moves = ~is_null(linalg.diagonal(matrix), len(a) * linalg.diagonal(inverse), vec.epsilon(x))
+    matrix = jnp.where(moves[:, None] & moves[None, :], matrix, 0)
+    return spread._replace(
+        rank=spread.rank - jnp.sum(vec.count(independent), dtype=jnp.int32)
+    ), matrix
+
+
+def errors_of(subject: tuple[Problem, Any], x: Vector, result: Result, data: Data) -> Errors:
+    """`subject` is the problem and its constraints, or None."""
+    (problem, rows), success, cost = subject, result.success, result.fun
     objective: Any = problem.objective
     (fixed, space, at), dtype = constant((objective, problem.space, x)), vec.scalar_dtype(x)
-    face = space.face(space.point(at, cost, vec.conj(constant(grad)), None))
-    spread, free = spread_of(fixed.jacobian(at, False), face, at), face.free_entries(at)
-    matrix = as_inverse_of(spread.matrix, success, _scaled_gram, objective, x, spread.lengths, free)
-    dof = data.points - spread.rank
+    if rows is None:
+        face = space.face(space.point(at, cost, vec.conj(constant(result.jac)), None))
+        spread, free = spread_of(fixed.jacobian(at, False), face, at), face.free_entries(at)
+        matrix = as_inverse_of(
+            spread.matrix, success, _scaled_gram, objective, x, spread.lengths, free
+        )
+    else:
+        face, multipliers = (
+            space.holding(result.active_mask),
+            constant(result.multipliers.multipliers),
+        )
+        spread, matrix = _with_constraints(objective, rows, face, x, multipliers, success)
+    dof, slope = data.points - spread.rank, 1
     if objective.is_robust:
-        variance = _robust_variance(fixed, at, constant(data), spread.rank)
-        variance = with_derivative(
-            variance, success, _robust_variance, objective, x, data, spread.rank
+        robust = _robust_variance(fixed, at, constant(data), spread.rank)
+        variance, slope = with_derivative(
+            robust, success, _robust_variance, objective, x, data, spread.rank
         )
     else:
         # Data are known no better than they are rounded, however exactly they fit.
         scatter = jnp.maximum(2 * cost, data.rounding) / jnp.maximum(dof, 1).astype(cost.dtype)
         variance = jnp.where(data.known_variance > 0, data.known_variance, scatter)
     variance = variance.astype(dtype)
-    no_scatter = (((dof <= 0) & (data.known_variance == 0)) | ~jnp.isfinite(variance)) & free
+    no_scatter = ((dof <= 0) & (data.known_variance == 0)) | ~jnp.isfinite(variance)
     usable = success & (variance > 0) & jnp.isfinite(variance)
     size = jnp.where(usable, jnp.sqrt(jnp.where(usable, variance, 1)), 0)
-    unknown = spread.undetermined | no_scatter | ~success
+    unknown = spread.undetermined | (no_scatter & face.free_entries(at)) | ~success
     covariance, stderr = with_infinities(matrix, size / spread.lengths, unknown, x)
-    return Errors(
-        covariance=covariance, stderr=stderr, dof=dof, fixed=space.fixed(at), variance=variance
-    )
+    rise = jnp.where(no_scatter, jnp.inf, slope * variance / 2)
+    return Errors(covariance=covariance, stderr=stderr, dof=dof, fixed=space.fixed(at), rise=rise)

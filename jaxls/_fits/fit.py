@@ -4,17 +4,26 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxls._backend.cache import call_compiled
-from jaxls._core.printing import is_concrete
+from jaxls._core.printing import entry_names, is_concrete
 from jaxls._solve.call import Call
 from jaxls._solve.solve import with_structure
 from jaxls._solve.tangents import constant, with_derivative
+from jaxls._tracing.trace import is_top_level
 from jaxls.result import Result
+from jaxls.status import Status
 
 _MAX_ROWS = 40
+_NOT_THE_STARTS_FAULT = (
+    Status.STOPPED,
+    Status.INTERRUPTED,
+    Status.INVALID_BOUNDS,
+    Status.OFF_MANIFOLD,
+)
 
 
 @jax.tree_util.register_static
@@ -54,6 +63,13 @@ class Fit(NamedTuple):
         fixed: From `curve_fit`, booleans like `x` for the parameters whose bounds are equal.
         names: From `curve_fit`, what the table calls the parameters.
         verified: Whether the default rule's check ran to its end and found a minimum.
+        minima: With `starts`, the `Minima`.
+        multipliers: With `constraints`, and in their structure, the derivative of the minimum by
+            each limit: positive at a lower limit, and negative at an upper one.
+        violation: With `constraints`, the most by which one of them is missed.
+        violated: Booleans like `multipliers`. After a failure, the constraints that are missed.
+        intervals: From `curve_fit` with `intervals=`, the `Intervals`.
+        bad_point: If a plain call could not start, the first residual with no finite slope.
     """
 
     x: Any
@@ -80,6 +96,22 @@ class Fit(NamedTuple):
     fixed: Any = None
     names: Any = None
     verified: Any = None
+    minima: Any = None
+    multipliers: Any = None
+    violation: Any = None
+    violated: Any = None
+    intervals: Any = None
+    bad_point: Any = None
+
+    @property
+    def lower(self) -> Any:
+        """From `curve_fit` with `intervals=`, the lower ends, like `x`."""
+        return self.intervals and self.intervals.lower
+
+    @property
+    def upper(self) -> Any:
+        """The upper ends."""
+        return self.intervals and self.intervals.upper
 
     @property
     def state(self) -> Any:
@@ -89,7 +121,12 @@ class Fit(NamedTuple):
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, the problems counted by status."""
-        return _as_result(self).message
+        message = _as_result(self).message
+        if np.ndim(self.status):
+            return message
+        if self.intervals is not None and self.success and not self.intervals.success:
+            return f"{message} {self.intervals.message}".replace("`best`", "`fit.intervals.best`")
+        return message + _advice(self)
 
     def __repr__(self) -> str:
         text = "Fit" + repr(_as_result(self)).removeprefix("Result").replace("fun =", "cost =", 1)
@@ -103,6 +140,27 @@ class Fit(NamedTuple):
 _SHARED = [name for name in Result._fields if name in Fit._fields]
 
 
+def _advice(fit: Fit) -> str:
+    status = Status(int(fit.status))
+    if fit.success or fit.minima is not None or status in _NOT_THE_STARTS_FAULT:
+        return ""
+    if status == Status.NONFINITE_START and (place := _first_bad_slope(fit)):
+        return place
+    no_start = ", or leave out p0 to have starts found from the data" * (fit.stderr is not None)
+    return f" The start may be at fault: pass starts=32 to try many{no_start}."
+
+
+def _first_bad_slope(fit: Fit) -> str:
+    """Where the model is finite and its slope is not."""
+    bad = entry_names(jax.tree.map(lambda leaf: ~np.isfinite(leaf), fit.grad))
+    if fit.names:
+        bad = ", ".join(np.array(fit.names.names)[np.flatnonzero(~np.isfinite(fit.grad))])
+    if not (bad and np.isfinite(fit.cost)):
+        return ""
+    row = "" if fit.bad_point is None or fit.bad_point < 0 else f" at point {int(fit.bad_point)}"
+    return f" The model is finite, but its slope in {bad} is not{row}. Start elsewhere."
+
+
 def _as_result(fit: Fit) -> Result:
     shared = {name: getattr(fit, name) for name in _SHARED}
     return Result(**shared, fun=fit.cost, jac=fit.grad, nhev=fit.njev, hess_inv=None)
@@ -113,11 +171,28 @@ def _residuals(objective: Any, x: Any, success: Array) -> Any:
     return with_derivative(found, success, type(objective).residuals, objective, x)
 
 
+def _bad_point(objective: Any, x: Any) -> Array:
+    if not objective.can_mend(x):
+        return jnp.int32(-1)
+    bad = ~jnp.all(jnp.isfinite(objective.mended_columns(x, False)), axis=0)
+    return jnp.where(jnp.any(bad), jnp.argmax(bad), -1)
+
+
 def as_fit(call: Call, result: Result) -> Fit:
     residuals = call_compiled(_residuals, call.problem.objective, result.x, result.success)
+    bad_point = None
+    if is_top_level() and np.asarray(result.status) == Status.NONFINITE_START:
+        bad_point = call_compiled(_bad_point, call.problem.objective, result.x)
     result = with_structure(call, result)
     shared = {name: getattr(result, name) for name in _SHARED}
-    return Fit(**shared, cost=result.fun, residuals=residuals, njev=result.nhev, grad=result.jac)
+    return Fit(
+        **shared,
+        cost=result.fun,
+        residuals=residuals,
+        njev=result.nhev,
+        grad=result.jac,
+        bad_point=bad_point,
+    )
 
 
 def _with_error(value: Any, error: float) -> str:
@@ -131,12 +206,21 @@ def _with_error(value: Any, error: float) -> str:
     return f"{value:#.{int(min(digits, 16))}g} ± {error:#.2g}"
 
 
+def _as_interval(lower: float, upper: float) -> str:
+    """Each end to the third digit of the width."""
+    width = upper - lower if 0 < upper - lower < np.inf else np.inf
+    sizes = (min(abs(end) / width, 1e13) if np.isfinite(end) else 0 for end in (lower, upper))
+    digits = [3 + int(np.log10(max(size, 1))) for size in sizes]
+    return f"  [{lower:.{digits[0]}g}, {upper:.{digits[1]}g}]"
+
+
 def _table(fit: Fit) -> list[str]:
     rows = []
-    columns = (jax.tree.leaves(tree) for tree in (fit.stderr, fit.active_mask, fit.fixed))
+    ends = (fit.lower, fit.upper) if fit.intervals else ()
+    columns = (jax.tree.leaves(tree) for tree in (fit.stderr, fit.active_mask, fit.fixed, *ends))
     for (path, values), *others in zip(jax.tree.leaves_with_path(fit.x), *columns, strict=True):
         label = jax.tree_util.keystr(path, simple=True, separator=".") or "p"
-        values, errors, active, fixed = map(np.asarray, (values, *others))
+        values, errors, active, fixed, *sides = map(np.asarray, (values, *others))
         for index, _ in zip(np.ndindex(values.shape), range(_MAX_ROWS + 1), strict=False):
             notes = {
                 "fixed": fixed[index],
@@ -146,7 +230,10 @@ def _table(fit: Fit) -> list[str]:
             }
             name = fit.names.names[index[0]] if fit.names else f"{label}{list(index) or ''}"
             note = next((f"  ({note})" for note, holds in notes.items() if holds), "")
-            rows.append((name, _with_error(values[index].item(), float(errors[index])) + note))
+            text = _with_error(values[index].item(), float(errors[index]))
+            if sides and not fixed[index]:
+                text += _as_interval(*(float(side[index]) for side in sides))
+            rows.append((name, text + note))
     width = max(len(name) for name, _ in rows)
     lines = [f"{name:<{width}} = {text}" for name, text in rows[:_MAX_ROWS]]
     return lines + ["..."] * (len(rows) > _MAX_ROWS)

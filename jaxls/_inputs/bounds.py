@@ -59,11 +59,25 @@ def _is_pair(item: Any) -> bool:
     return np.shape(item) == (2,) if is_array(item) else _is_entries(item) and len(item) == 2
 
 
+def _refuse_if_misread(bounds: Any, lower: Any, upper: Any) -> None:
+    """Two pairs can be read two ways. A reading that fixes both variables is not the one meant."""
+    leaves = jax.tree.leaves(bounds)
+    known = all(map(_is_pair, bounds)) and not any(isinstance(a, jax.core.Tracer) for a in leaves)
+    if known and all(
+        low == high and low is not None for low, high in zip(lower, upper, strict=True)
+    ):
+        raise ValueError(
+            "Two pairs could be (lower, upper) or a (min, max) for each variable, and read as "
+            "this call does they would fix both variables. Pass jaxls.Bounds(lower, upper)."
+        )
+
+
 def as_sides(bounds: Any) -> Any:
     """For the fits, in which two items are always (lower, upper)."""
     if type(bounds) in (list, tuple) or is_array(bounds):
         if len(bounds) != 2:
             raise ValueError(f"Got {len(bounds)} bounds. Pass jaxls.Bounds(lower, upper).")
+        _refuse_if_misread(bounds, *bounds)
         return Bounds(*bounds)
     return bounds
 
@@ -76,6 +90,8 @@ def _as_box(bounds: Any) -> Bounds | _Raveled:
     if not (type(bounds) in (list, tuple) or is_array(bounds)):
         raise TypeError(f"Got bounds={bounds!r}. Pass jaxls.Bounds(lower, upper).")
     if is_array(bounds) and bounds.ndim == 2 and bounds.shape[1] == 2:
+        if len(bounds) == 2:
+            _refuse_if_misread(bounds, bounds[:, 0], bounds[:, 1])
         return _Raveled(bounds[:, 0], bounds[:, 1])
     if all(map(_is_pair, bounds)):
         if type(bounds) is tuple and len(bounds) == 2 and tuple not in map(type, bounds):
@@ -83,6 +99,8 @@ def _as_box(bounds: Any) -> Bounds | _Raveled:
                 "Two arrays of two entries could be (lower, upper) or a (min, max) for each "
                 "variable. Pass jaxls.Bounds(lower, upper), or a list of pairs."
             )
+        if len(bounds) == 2:
+            _refuse_if_misread(bounds, *zip(*bounds, strict=True))
         return _Raveled([low for low, _ in bounds], [high for _, high in bounds])
     return as_sides(bounds)
 

@@ -1,6 +1,10 @@
 """A curve's data and their errors, checked and made ready for weighting."""
 
+import contextlib
+import datetime
+import functools
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from jaxls._core.parts import is_array
@@ -20,13 +25,25 @@ class Measurements(NamedTuple):
     cholesky: Any = None  # of a covariance matrix
 
     def whiten(self, deviations: Array) -> Array:
-        if self.cholesky is not None:
-            factor = self.cholesky.astype(deviations.dtype)
-            return jax.scipy.linalg.solve_triangular(factor, deviations, lower=True)
-        if self.weights is None:
+        if self.weights is not None:
+            weights = jnp.broadcast_to(self.weights, deviations.shape).astype(deviations.dtype)
+            deviations = jnp.where(weights == 0, 0, deviations) * weights
+        if self.cholesky is None:
             return deviations
-        weights = jnp.broadcast_to(self.weights, deviations.shape).astype(deviations.dtype)
-        return jnp.where(weights == 0, 0, deviations) * weights
+        factor = self.cholesky.astype(deviations.dtype)
+        return jax.scipy.linalg.solve_triangular(factor, deviations, lower=True)
+
+    def whiten_in_numpy(self) -> np.ndarray:
+        """The whitened y, for data that are not traced. It compiles nothing."""
+        y = np.asarray(self.y) * (1 if self.weights is None else np.asarray(self.weights))
+        if self.cholesky is not None:
+            y = scipy.linalg.solve_triangular(self.cholesky, y, lower=True, check_finite=False)
+        return y.astype(self.y.dtype)
+
+    def times(self, factor: Any) -> "Measurements":
+        if factor is None:
+            return self
+        return self._replace(weights=factor if self.weights is None else factor * self.weights)
 
     def residuals(self, predicted: Any) -> Array:
         predicted = jnp.asarray(predicted)
@@ -44,11 +61,9 @@ class Measurements(NamedTuple):
             jnp.broadcast_to(predicted.astype(dtype), self.y.shape) - jnp.asarray(self.y, dtype)
         )
 
-    def points(self) -> Array:
-        counted = jnp.broadcast_to(
-            True if self.weights is None else self.weights != 0, self.y.shape
-        )
-        return jnp.sum(counted, dtype=jnp.int32)
+    def counted(self, xp: Any) -> Any:
+        weights = self.weights
+        return xp.broadcast_to(True if weights is None else xp.asarray(weights) != 0, self.y.shape)
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
@@ -74,17 +89,58 @@ def _floats(name: str, value: Any) -> Any:
     return value.astype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def read_xdata(xdata: Any) -> Any:
-    """Lists and series become arrays. Frames, and whatever else a model may read, stay."""
+def _refuse_dates(value: Any) -> None:
+    first = value[0] if type(value) in (list, tuple) and value else value
+    kinds = [getattr(getattr(value, "dtype", None), "kind", "")]
+    if getattr(value, "dtype", None) == object and value.size:  # noqa: E721
+        first = np.asarray(value).flat[0]
+    if {"M", "m"} & set(kinds) or isinstance(first, datetime.date | datetime.timedelta):
+        raise TypeError(
+            "xdata holds dates or durations. Convert them to numbers in a unit of your choice, "
+            'such as (dates - dates[0]) / np.timedelta64(1, "D").'
+        )
+
+
+def read_xdata(xdata: Any, omits: bool) -> Any:
+    """Lists, ranges and series become arrays. Frames, and whatever else a model may read, stay."""
 
     def leaf(value: Any) -> Any:
-        value = data.native(value, "xdata")
-        is_series = data.is_pandas(value) and value.ndim == 1
-        if _is_numbers(value) or is_series:
-            value = data.as_array(value, "xdata") if is_series else np.asarray(value)
-        return value
+        _refuse_dates(value)
+        value = data.native(_unmasked(value) if omits else value, "xdata")
+        if data.is_pandas(value) and value.ndim == 1:
+            return data.as_array(value, "xdata")
+        return np.asarray(value) if _is_numbers(value) or type(value) is range else value
 
     return jax.tree.map(leaf, xdata, is_leaf=_is_numbers)
+
+
+def with_floats(xdata: Any, predict: Callable[[Any], Any]) -> Any:
+    """Integers as floats, since powers of them wrap around, unless the model needs integers."""
+    leaves, treedef = jax.tree.flatten(xdata)
+    for k, leaf in enumerate(leaves):
+        if is_array(leaf) and leaf.dtype.kind in "iu":
+            changed = [
+                *leaves[:k],
+                leaf.astype(jax.dtypes.canonicalize_dtype(float)),
+                *leaves[k + 1 :],
+            ]
+            # Labels that are used as indices raise one error or another, or a warning.
+            with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
+                jax.eval_shape(functools.partial(predict, treedef.unflatten(changed)))
+                leaves = changed
+    return treedef.unflatten(leaves)
+
+
+def numbers_in(xdata: Any) -> list[Any]:
+    """The arrays of real numbers, from which the sizes of parameters can be guessed."""
+    leaves = [data.as_array(leaf, "xdata") for leaf in jax.tree.leaves(xdata)]
+    return [leaf for leaf in leaves if is_array(leaf) and leaf.dtype.kind == "f" and leaf.size]
+
+
+def _unmasked(value: Any) -> Any:
+    if not np.ma.is_masked(value):
+        return value
+    return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
 
 
 def _refuse(name: str, wrong: Any, remedy: str) -> None:
@@ -128,18 +184,57 @@ def _weighted(y: Any, sigma: Any) -> Measurements:
     return Measurements(y=where(counted, y, 0), weights=weights)
 
 
-def read_measurements(xdata: Any, ydata: Any, sigma: Any) -> Measurements:
-    y = _floats("ydata", ydata)
+def _missing(xdata: Any, y: Any, sigma: Any) -> Any:
+    """The points with a NaN in y, in their error or in xdata."""
+    xs = numbers_in(xdata)
+    xp: Any = jnp if _is_traced(y, sigma, *xs) else np
+    missing = xp.isnan(y)
+    if sigma is not None and _broadcasts(sigma.shape, y.shape):
+        missing |= xp.isnan(sigma)
+    for leaf in xs:
+        if (extra := leaf.ndim - y.ndim) >= 0 and y.shape in (
+            leaf.shape[extra:],
+            leaf.shape[: y.ndim],
+        ):
+            is_last = leaf.shape[extra:] == y.shape
+            missing |= xp.isnan(leaf).any(
+                tuple(range(extra) if is_last else range(y.ndim, leaf.ndim))
+            )
+    return missing
+
+
+def read_measurements(xdata: Any, ydata: Any, sigma: Any, omits: bool) -> Measurements:
+    y = _floats("ydata", _unmasked(ydata) if omits else ydata)
     if y.size == 0:
         raise ValueError("ydata is empty. Pass at least one point.")
-    found = Measurements(y=y)
-    if sigma is not None:
-        sigma = _floats("sigma", sigma)
-        is_matrix = y.ndim == 1 and sigma.shape == y.shape * 2
-        found = _correlated(y, sigma) if is_matrix else _weighted(y, sigma)
+    sigma = None if sigma is None else _floats("sigma", _unmasked(sigma) if omits else sigma)
+    missing = _missing(xdata, y, sigma) if omits else False
+    xp: Any = jnp if _is_traced(missing, sigma) else np
+    if sigma is not None and y.ndim == 1 and sigma.shape == y.shape * 2:
+        if omits:  # a missing point is independent of the others
+            sigma = xp.where(
+                missing[:, None] | missing[None, :], xp.eye(y.size, dtype=sigma.dtype), sigma
+            )
+        found = _correlated(y, sigma)
+        if omits:
+            found = found._replace(
+                y=xp.where(missing, 0, y), weights=(~missing).astype(sigma.dtype)
+            )
+    elif sigma is not None or omits:
+        sigma = np.ones((), y.real.dtype) if sigma is None else sigma
+        fits = omits and _broadcasts(sigma.shape, y.shape)
+        found = _weighted(y, xp.where(missing, np.inf, sigma) if fits else sigma)
+    else:
+        found = Measurements(y=y)
+    if found.weights is not None:
+        # With no points at all, any parameters would fit.
+        xp = jnp if _is_traced(found.weights) else np
+        found = found._replace(weights=xp.where(xp.any(found.weights != 0), found.weights, np.nan))
+        if xp is np and np.isnan(found.weights).all():
+            return found
     if _is_traced(found.weights):
         return found
-    remedy = "is not finite. Remove that point, or give it sigma=inf."
+    remedy = "is not finite. Pass nan_policy='omit' to drop missing points, or give it sigma=inf."
     if not _is_traced(found.y):
         _refuse("ydata", ~np.isfinite(found.y), remedy)
     for leaf in jax.tree.leaves(xdata):

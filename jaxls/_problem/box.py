@@ -68,6 +68,9 @@ class Box(Space):
         sides = [pair for pair in zip(self.lows, self.highs, strict=True) if pair[0] is not None]
         return ~_any(~(low <= high) | (low == jnp.inf) | (high == -jnp.inf) for low, high in sides)
 
+    def sides(self, x: Vector) -> tuple[Any, Any]:
+        return self.lows, self.highs
+
     def clip(self, x: Vector) -> Vector:
         return self._bounded(_clip, x, otherwise=x)
 

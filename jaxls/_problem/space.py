@@ -145,6 +145,18 @@ class Space:
     def is_valid(self) -> Array | bool:
         return True
 
+    def sides(self, x: Vector) -> tuple[Any, Any]:
+        """The lower and upper bounds of each leaf, or None."""
+        return (None,) * len(x), (None,) * len(x)
+
+    def raveled_sides(self, x: Vector) -> tuple[Array, Array]:
+        def raveled(side: Any, infinity: float) -> Array:
+            filled = lambda a, bound: jnp.zeros_like(a) + (infinity if bound is None else bound)
+            return vec.ravel(vec.each(filled, x, side))
+
+        lower, upper = self.sides(x)
+        return raveled(lower, -jnp.inf), raveled(upper, jnp.inf)
+
     def clip(self, x: Vector) -> Vector:
         return x
 

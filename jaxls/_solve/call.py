@@ -51,6 +51,9 @@ class Loop(Protocol):
 
     def differentiable(self, call: "Call", result: Result, /) -> Result: ...
 
+    def with_structure(self, result: Result, /) -> Result:
+        """With the fields that are the loop's own as the user's trees."""
+
 
 @part
 class Call:
@@ -67,11 +70,16 @@ class Call:
     resume: SolveState | None
     warm_memory: Any
     keep_state: bool
+    starts: Any = None  # a part that draws many, in place of x0
 
     def with_objective(self, objective: Any) -> "Call":
         return dataclasses.replace(
             self, problem=dataclasses.replace(self.problem, objective=objective)
         )
+
+
+def whole(call: Call) -> Result:
+    return call.loop.report(call, call.loop.advance(call, call.loop.begin(call), None))
 
 
 def initial_state(call: Call, x: Vector) -> State:

@@ -56,6 +56,10 @@ class DefaultRule:
     def _rtol(self, eps: float) -> Array:
         return jnp.where(self.tolerances[2] >= 0, self.tolerances[2], eps**0.5)
 
+    def no_finer_than(self, rtol: Array, eps: float) -> "DefaultRule":
+        looser = (jnp.arange(3) == 2) & (rtol > self._rtol(eps))
+        return DefaultRule(jnp.where(looser, rtol, self.tolerances))
+
     def init(self, problem: Problem, x: Vector) -> RuleState:
         zero = jnp.zeros((), vec.scalar_dtype(x))
         return RuleState(

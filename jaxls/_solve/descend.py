@@ -128,14 +128,6 @@ def _progress(call: Call, before: State, grad_norm: Array, x_max: Array) -> Prog
 def _show(call: Call, state: State, step: Step) -> State:
     """Show the new point to the history, the callback and the user's stopping test."""
     monitor, point, outcome = call.monitor, state.point, step.finished.outcome
-    row = History(
-        fun=point.value,
-        grad_norm=state.grad_norm,
-        step=outcome.trial.step,
-        trials=step.finished.made,
-        x=point.x,
-    )
-    state = state._replace(history=monitoring.record(state.history, row, state.nit, outcome.found))
     iterate = Iterate(
         x=call.treedef.unflatten(point.x),
         fun=point.value,
@@ -146,6 +138,15 @@ def _show(call: Call, state: State, step: Step) -> State:
         nit=state.nit,
         nfev=state.nfev,
     )
+    iterate = monitor.view(iterate)
+    row = History(
+        fun=iterate.fun,
+        grad_norm=state.grad_norm,
+        step=outcome.trial.step,
+        trials=step.finished.made,
+        x=point.x,
+    )
+    state = state._replace(history=monitoring.record(state.history, row, state.nit, outcome.found))
     monitor.notify(iterate, step.moved)
     if monitor.stop is None:
         return state

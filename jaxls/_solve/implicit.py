@@ -67,7 +67,7 @@ def hessian_on_face(problem: Problem, x: Vector) -> Operator:
     return extended
 
 
-def _inverse(problem: Problem, x: Vector) -> Solve:
+def inverse_on_face(problem: Problem, x: Vector) -> Solve:
     space = problem.space
 
     def after(step: Vector) -> Vector:
@@ -100,7 +100,7 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
     operands, found, end = primals
     x = _solution(skeleton, *primals)  # differentiable, for higher derivatives
     problem = on_face(skeleton.fill(operands), end)
-    solve = _inverse(constant(problem), off_steep_bounds(found, end))
+    solve = inverse_on_face(constant(problem), off_steep_bounds(found, end))
 
     def guarded(_: Any, b: Vector) -> Vector:
         undefined = vec.each(lambda leaf: jnp.full_like(leaf, jnp.nan), b)

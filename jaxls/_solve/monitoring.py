@@ -65,12 +65,17 @@ def _on_host(callback: Any, iterate: Iterate, stepped: np.ndarray) -> None:
         (callback if callable(callback) else LISTENERS[int(callback)])(iterate)
 
 
+def _as_it_is(iterate: Iterate) -> Iterate:
+    return iterate
+
+
 @part
 class Monitor:
     rows: int = 0
     keep_iterates: bool = False
     stop: Closure | None = None
     callback: Callable[[Iterate], Any] | Array | None = None  # or its number on the host
+    view: Callable[[Iterate], Iterate] = _as_it_is  # what the user is to see of an iterate
     avoids_nan: bool = False  # `jax_debug_nans` is on
 
     @property

@@ -92,6 +92,9 @@ class Rule(Protocol):
     def least_evaluations(self) -> int:
         """What `verify` needs in order to get anywhere."""
 
+    def no_finer_than(self, rtol: Array, eps: float, /) -> "Rule":
+        """The rule for a solve whose answer is needed only roughly, unless `rtol` is 0."""
+
     def init(self, problem: Problem, x: Vector, /) -> Any: ...
 
     def claim(self, problem: Problem, stepper: Stepper, state: Any, step: Step, /) -> Claimed: ...

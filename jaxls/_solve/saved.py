@@ -113,6 +113,25 @@ class SolveState(NamedTuple):
     history: History | None
 
 
+class ConstrainedState(NamedTuple):
+    """Everything needed to resume a solve with constraints."""
+
+    solve: SolveState
+    outer: Any
+
+    @property
+    def version(self) -> Array:
+        return self.solve.version
+
+    @property
+    def nit(self) -> Array:
+        return self.solve.nit
+
+    @property
+    def direction(self) -> Any:
+        return self.solve.direction
+
+
 def _stored_check(state: State) -> Confirmation:
     rule, quality, batch = state.rule, state.rule.quality, state.status.shape
     n = sum(math.prod(a.shape[len(batch) :]) * (1 + jnp.iscomplexobj(a)) for a in rule.start)

@@ -61,6 +61,9 @@ class Rounds:
     def differentiable(self, call: Call, result: Result) -> Result:
         return implicit.differentiable(call.problem, result)
 
+    def with_structure(self, result: Result) -> Result:
+        return result
+
 
 def is_open(call: Call, state: State, limits: Limits) -> Array:
     return can_descend(state, limits) | _can_verify(call, state, limits)
@@ -224,7 +227,8 @@ def with_structure(call: Call, result: Result) -> Result:
     unflatten, history = call.treedef.unflatten, result.history
     if history is not None and history.x is not None:
         history = history._replace(x=unflatten(history.x))
-    return result._replace(
+    return call.loop.with_structure(result)._replace(
+        minima=result.minima and result.minima._replace(x=unflatten(result.minima.x)),
         x=unflatten(result.x),
         jac=unflatten(result.jac),
         runaway=unflatten(result.runaway),

@@ -21,6 +21,9 @@ class Tolerances:
     tolerances: Array  # gtol, ftol, xtol
     least_evaluations: ClassVar[int] = 0
 
+    def no_finer_than(self, rtol: Array, eps: float) -> "Tolerances":
+        return self
+
     def init(self, problem: Problem, x: Vector) -> None:
         return None
 

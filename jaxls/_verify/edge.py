@@ -17,7 +17,7 @@ class Edge(NamedTuple):
     probes: Array
     step: Array  # of the next probe, or of the fall
     half: Array  # the next move of the bisection
-    decay: Array  # the length change / slope at the edge, or 0 if f has no slope there
+    decay: Array  # the length change / slope at the edge: 0 if f has no slope, −1 until it is met
     inner_decay: Array  # the same, farther in
     fall: Array  # into a valley that the scan stepped over, or 0
 
@@ -48,7 +48,7 @@ def find_edge(
         above, decay = ~(found.change <= level), ratio(found.change, found.slope)
         at_edge = jnp.where(above & (edge.probes < limits.BISECTIONS), decay, edge.decay)
         inward = jnp.where(
-            edge.probes + 1 == limits.BISECTIONS, limits.INWARD * jnp.abs(at_edge), 0
+            edge.probes + 1 == limits.BISECTIONS, limits.INWARD * jnp.maximum(at_edge, 0), 0
         )
         fell = found.change < -level
         return Edge(
@@ -62,7 +62,7 @@ def find_edge(
 
     far, zero = jnp.maximum(ratio(limits.FARTHEST, side.length), rose_at), jnp.zeros_like(margin)
     start = Edge(
-        probes=jnp.int32(0), step=far / 2, half=far / 4, decay=zero, inner_decay=zero, fall=zero
+        probes=jnp.int32(0), step=far / 2, half=far / 4, decay=zero - 1, inner_decay=zero, fall=zero
     )
     is_open = lambda edge: wanted & (edge.probes <= limits.BISECTIONS) & (edge.fall == 0)
     return evaluate_while(is_open, probe, start, meter)

@@ -221,7 +221,7 @@ def along_valley(seen: Inspection, leader: Array) -> Route:
         leader=leader,
         stride=jnp.where(x < 0, -reach, reach) * (limits.STRIDE - 1),
         inward_ratio=jnp.full_like(x, 1 / limits.STRIDE),
-        least_inward=back + 1,
+        least_inward=back.astype(jnp.int32) + 2,
     )
 
 
@@ -232,7 +232,7 @@ def across_kink(seen: Inspection, leader: Array) -> Route:
         leader=leader,
         stride=stride[jnp.minimum(leader, len(stride) - 1)],
         inward_ratio=jnp.full_like(seen.rtol, limits.STRIDE),
-        least_inward=jnp.zeros_like(seen.rtol),
+        least_inward=jnp.int32(0),
     )
 
 

@@ -11,8 +11,8 @@ import scipy.linalg
 from scipy.optimize import OptimizeWarning
 from scipy.optimize import curve_fit as scipy_curve_fit
 
-from jaxls._api.curve_fit import parameter_names
 from jaxls._backend.numpy.run import NumpyEngine, square_factor
+from jaxls._fits.curve import parameter_names
 from jaxls._fits.errors import spread_of, with_infinities
 from jaxls._inputs.data import as_array
 from jaxls._methods.protocols import Jacobian

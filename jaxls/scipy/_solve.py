@@ -117,5 +117,5 @@ def solve(call: Call, options: Options, callback: Any, describe: Callable[[Any],
         message = "`callback` raised `StopIteration`."
     elif call.problem.objective.precision:
         message += " Derivatives are differences. With jax.numpy or `jac` they would be exact."
-    memory = getattr(pieces.running[0], "memory", None)
+    memory = pieces.running[0].memory
     return Solved(result, status, status <= Status.XTOL or at_rest, message, memory)

@@ -1,0 +1,1 @@
+"""General constraints: an augmented Lagrangian around whole solves."""

@@ -1,0 +1,121 @@
+"""The augmented Lagrangian f − λ·d + Σ ρ·d²/2, where d = c − clip(c − λ/ρ, lower, upper).
+
+Its gradient is g − Aᵀy, with the implied multipliers y = λ − ρ·d. Where d is 0 it equals f at every
+feasible point nearby or lies under it, so its minimum is then the constrained problem's.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._constraints.rows import Limits, Rows
+from jaxls._core.parts import part
+from jaxls._linalg import linalg
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector
+from jaxls._methods.protocols import Jacobian
+from jaxls._problem.autodiff import one_by_one
+from jaxls._problem.objective import Objective
+
+
+class Terms(NamedTuple):
+    """The merit's auxiliary output."""
+
+    value: Array  # of f
+    rows: Array  # c
+    aux: Any  # the user's
+
+
+class Implied(NamedTuple):
+    gaps: Array  # d, which measures both violation and complementarity
+    multipliers: Array
+    stiffness: Array  # ρ where a constraint is felt, and otherwise 0
+
+
+@part
+class Merit(Objective):
+    objective: Objective
+    rows: Rows
+    limits: Limits
+    multipliers: Array
+    penalties: Array
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return max(self.objective.precision, self.rows.weighted.precision)
+
+    @property
+    def curvature_precision(self) -> float:  # type: ignore[override]
+        return max(self.objective.curvature_precision, self.rows.weighted.curvature_precision)
+
+    @property
+    def shapes(self) -> tuple[Any, Any]:
+        value, aux = self.objective.shapes
+        rows = jax.ShapeDtypeStruct(self.multipliers.shape, self.multipliers.dtype)
+        return value, Terms(value=value, rows=rows, aux=aux)
+
+    def implied(self, c: Array) -> Implied:
+        (lower, upper), slack = self.limits, self.multipliers / self.penalties
+        felt = ~((c - slack > lower) & (c - slack < upper))
+        gaps = jnp.where(felt, c - jnp.where(c - slack <= lower, lower, upper), slack)
+        return Implied(
+            gaps=gaps,
+            multipliers=jnp.where(felt, self.multipliers - self.penalties * gaps, 0),
+            stiffness=jnp.where(felt, self.penalties, 0),
+        )
+
+    def _with_rows(
+        self, x: Vector, value: Array, grad: Vector, aux: Any
+    ) -> tuple[Array, Vector, Any]:
+        gaps, multipliers, _ = self.implied(c := self.rows.values(x))
+        penalty = jnp.sum(gaps * (self.penalties * gaps / 2 - self.multipliers))
+        merit = value + jnp.where(jnp.all(jnp.isfinite(c)), penalty, jnp.nan).astype(value.dtype)
+        return merit, vec.sub(grad, self.rows.pull(x, multipliers)), Terms(value, c, aux)
+
+    def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
+        return self._with_rows(x, *self.objective.evaluate(x))
+
+    def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
+        return self._with_rows(x, *self.objective(x))
+
+    def why_no_curvature(self, x: Vector) -> str | None:
+        return self.objective.why_no_curvature(x) or self.rows.weighted.why_no_curvature(x)
+
+    def _of_rows(self, x: Vector, curved: bool = True) -> Operator:
+        _, multipliers, stiffness = self.implied(self.rows.values(x))
+        product = self.rows.second_order(x, -multipliers * curved)
+        return lambda v: product(v, stiffness * product(v, self.rows.zeros())[1])[0]
+
+    def product(self, x: Vector) -> Operator:
+        own, rest = self.objective.product(x), self._of_rows(x)
+        return lambda v: vec.add(own(v), rest(v))
+
+    def linearize(self, x: Vector) -> Operator:
+        own, rest = self.objective.linearize(x), self._of_rows(x)
+        return lambda v: vec.add(own(v), rest(v))
+
+    def hessian(self, x: Vector) -> Array:
+        product = self._of_rows(x)
+        rest = one_by_one(lambda axis: vec.ravel(product(vec.unravel(axis, x))), vec.ravel(x))
+        return self.objective.hessian(x) + linalg.symmetrize(rest)
+
+    def jacobian(self, x: Vector) -> Jacobian:
+        """Each constraint that is felt adds a residual."""
+        own = self.objective.jacobian(x)
+
+        def of_rows() -> Array:
+            stiffness = self.implied(self.rows.values(x)).stiffness
+            return jnp.where(stiffness > 0, self.rows.columns(x) * jnp.sqrt(stiffness)[None, :], 0)
+
+        def gram() -> Operator:
+            first, second = own.gram(), self._of_rows(x, curved=False)
+            return lambda v: vec.add(first(v), second(v))
+
+        return own._replace(
+            rows=own.rows + self.rows.layout.size,
+            columns=lambda: jnp.concatenate([own.columns(), of_rows()], 1),
+            mended_columns=lambda: jnp.concatenate([own.mended_columns(), of_rows()], 1),
+            gram=gram,
+        )
