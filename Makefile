@@ -30,6 +30,10 @@ notebooks: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.verdicts
+	$(BIN)/python -m bench.no_start
+	$(BIN)/python -m bench.choosing
+	$(BIN)/python -m bench.report
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,14 @@
-"""Solve NIST's certified fits and the CUTEst problems with jaxls and its peers."""
+"""Solve NIST's certified fits and the CUTEst problems with jaxls and its peers.
+
+The folder holds the outside sets, as docs/benchmarks.md describes. A false success is never
+counted as solved.
+"""
 
 import argparse
+import csv
 import functools
+import importlib
+import sys
 import warnings
 from pathlib import Path
 
@@ -9,15 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from matplotlib import pyplot
 
 import jaxls
 from bench import cutest, nist, peers
-from bench.timing import row, saved_as, table
+from bench.results import Table
 from bench.workloads import GTOL
 
-MAXITER, MAX_DENSE = 5000, 200
-DENSE = "bfgs", "newton", "trust_region", "SciPy BFGS", "SciPy trust-exact"
+MAXITER = 5000
 
 
 def _ours(method, **options):
@@ -56,7 +61,7 @@ def _scipy(method, **options):
 def _jax_peer(build):
     def solve(fun, x0):
         x, evaluations = jax.jit(build(fun))(x0)
-        return x, True, int(evaluations)
+        return x, None, int(evaluations)  # it has no status
 
     return solve
 
@@ -86,8 +91,8 @@ def _scipy_curve_fit(fit, x0):
 
 
 def nist_solvers():
-    ours = {name: _ours(name) for name in ("lbfgs", "newton", "trust_region")}
-    theirs = {f"SciPy {name}": _scipy(name) for name in ("BFGS", "trust-exact", "L-BFGS-B")}
+    ours = {name: _ours(name) for name in ("trust_region",)}
+    theirs = {f"SciPy {name}": _scipy(name) for name in ("BFGS", "L-BFGS-B")}
     on_sums = {"default": _ours(None)} | ours | theirs
     return {"curve_fit": _our_curve_fit, "SciPy curve_fit": _scipy_curve_fit} | {
         name: lambda fit, x0, solve=solve: solve(fit.fun, x0) for name, solve in on_sums.items()
@@ -96,30 +101,11 @@ def nist_solvers():
 
 def cutest_solvers():
     limits = {"gtol": GTOL, "maxiter": MAXITER}
-    names = "lbfgs", "conjugate_gradient", "bfgs", "newton", "trust_region"
-    return (
-        {"default": _ours(None, **limits)}
-        | {name: _ours(name, **limits) for name in names}
-        | {"SciPy L-BFGS-B": _scipy("L-BFGS-B", ftol=0, maxfun=10**6, **limits)}
-        | {f"SciPy {name}": _scipy(name, **limits) for name in ("CG", "BFGS", "trust-exact")}
-        | {
-            "optax L-BFGS": _jax_peer(lambda f: peers.optax_lbfgs(f, GTOL, MAXITER)),
-            "Optimistix L-BFGS": _jax_peer(
-                lambda f: peers.optimistix(f, GTOL, 4 * MAXITER, limited=True)
-            ),
-        }
-    )
-
-
-def _cached(folder, name, compute, *args):
-    """`compute(*args)` as an array, kept in `folder` if there is one. The counts are repeatable."""
-    if folder is None:
-        return np.array(compute(*args), float)
-    path = folder / f"{name}.npy"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        np.save(path, np.array(compute(*args), float))
-    return np.load(path)
+    return {
+        "default": _ours(None, **limits),
+        "SciPy L-BFGS-B": _scipy("L-BFGS-B", ftol=0, maxfun=10**6, **limits),
+        "optax L-BFGS": _jax_peer(lambda f: peers.optax_lbfgs(f, GTOL, MAXITER)),
+    }
 
 
 def _fit_all(fits, solve):
@@ -132,115 +118,162 @@ def _fit_all(fits, solve):
     return runs
 
 
-def run_nist(folder, solvers, cache):
+def run_nist(options):
     columns = "right, of 54", "from starts 5% off", "success under 2 digits", "median evaluations"
-    table("NIST at default settings", "solver", *columns, "missed")
-    fits, costs = nist.load(folder), {}
+    table, fits = (
+        Table("accuracy", "NIST at default settings", "solver", *columns, "missed"),
+        nist.load(options.folder / "nist"),
+    )
     labels = np.array([f"{fit.name} ({k})" for fit in fits for k in (1, 2)])
-    for name, solve in solvers.items():
-        digits, moved, success, evaluations = _cached(
-            cache, f"nist {name}", _fit_all, fits, solve
-        ).T
+    for name, solve in options.chosen(nist_solvers()):
+        digits, moved, success, evaluations = np.array(_fit_all(fits, solve), float).T
         missed = ", ".join(labels[digits < 6]) if " " not in name else ""
         counts = (digits >= 6).sum(), (moved >= 6).sum(), int(success[digits < 2].sum())
-        row(name, *counts, int(np.median(evaluations)), missed)
-        costs[name] = np.where(digits >= 6, evaluations, np.inf)
-    return costs
-
-
-def run_deviations(folder):
-    table("NIST's certified standard deviations", "sets to 4 digits", "missed", "median Jacobians")
-    fits, missed, jacobians = nist.load(folder), [], []
-    for fit in fits:
-        results = [_curve_fit(fit, start) for start in fit.starts]
-        # Sorted, as a symmetry of the model may exchange parameters.
-        errors = np.sort([result.stderr for result in results]) / np.sort(fit.deviations) - 1
-        missed += [fit.name] * int(not np.abs(errors).max() < 1e-4)
-        jacobians += [result.njev for result in results]
-    row(f"{len(fits) - len(missed)} of {len(fits)}", ", ".join(missed), np.median(jacobians))
-
-
-def _solve_all(problems, solve, dense):
-    """The evaluations for each problem: inf if it is unsolved, and NaN if it is too large."""
-    costs = []
-    for _, fun, x0 in problems:
-        if dense and x0.size > MAX_DENSE:
-            costs.append(np.nan)
-            continue
-        x, _, evaluations = solve(fun, x0)
-        check = jax.jit(jax.value_and_grad(fun))
-        value, grad = check(x)
-        solved = np.abs(grad).max() <= GTOL and value <= check(x0)[0]
-        costs.append(evaluations if solved else np.inf)
-        jax.clear_caches()
-    return costs
-
-
-def run_cutest(solvers, held_out, cache):
-    problems, prefix = cutest.load(held_out), "held out" if held_out else "cutest"
-    labels = np.array([name for name, _, _ in problems])
-    costs = {
-        name: _cached(cache, f"{prefix} {name}", _solve_all, problems, solve, name in DENSE)
-        for name, solve in solvers.items()
-    }
-    table("CUTEst", "solver", "solved", "evaluations / SciPy L-BFGS-B's", "unsolved")
-    base = costs.get("SciPy L-BFGS-B", np.full(len(problems), np.nan))
-    for name, cost in costs.items():
-        both = np.isfinite(cost) & np.isfinite(base)
-        ratio = f"{np.exp(np.mean(np.log(cost[both] / base[both]))):.2f}" if both.any() else ""
-        unsolved = ", ".join(labels[np.isinf(cost)]) if " " not in name else ""
-        row(name, f"{np.isfinite(cost).sum()} of {(~np.isnan(cost)).sum()}", ratio, unsolved)
-    return costs
-
-
-def draw_profile(ax, title, costs):
-    """Dolan and Moré's profile, over the problems that all of these solvers ran on."""
-    matrix = np.array(list(costs.values()), float)
-    matrix = matrix[:, ~np.isnan(matrix).any(0)]
-    factors, best = np.geomspace(1, 64, 200), np.minimum(matrix.min(0), 1e300)
-    for name, cost in zip(costs, matrix, strict=True):
-        shares = np.mean(cost / best <= factors[:, None], 1)
-        ax.semilogx(factors, shares, "--" if " " in name else "-", label=name, base=2)
-    ax.set(title=title, xlabel="evaluations / the fewest", ylabel="share solved", ylim=(0, 1))
-    ax.legend(fontsize="x-small")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("nist", help="the folder of NIST's .dat files")
-    parser.add_argument("--sets", nargs="+", choices=("nist", "cutest"), default=("nist", "cutest"))
-    parser.add_argument("--only", nargs="+", help="the solvers to run, as the tables name them")
-    parser.add_argument("--held-out", action="store_true", help="use sif2jax's other problems")
-    parser.add_argument("--out", type=Path, default=Path("docs/images"))
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep and reuse results")
-    parser.add_argument("--page", type=Path, help="write the tables to this file")
-    options = parser.parse_args()
-
-    def chosen(solvers):
-        return {k: v for k, v in solvers.items() if not options.only or k in options.only}
-
-    def save(name, profiles):
-        profiles = {title: costs for title, costs in profiles.items() if costs}
-        figure, axes = pyplot.subplots(
-            1, len(profiles), figsize=(5.5 * len(profiles), 4), layout="constrained", squeeze=False
+        table.row(
+            name,
+            *counts,
+            int(np.median(evaluations)),
+            missed,
+            costs=np.where(digits >= 6, evaluations, np.inf),
         )
-        for ax, (title, costs) in zip(axes[0], profiles.items(), strict=True):
-            draw_profile(ax, title, costs)
-        options.out.mkdir(parents=True, exist_ok=True)
-        figure.savefig(options.out / f"{name}.png", dpi=90)
 
-    with saved_as(options.page, "Accuracy"):
-        if "nist" in options.sets:
-            costs = run_nist(options.nist, chosen(nist_solvers()), options.cache)
-            save("nist", {"NIST, to 6 digits": costs})
-            if "curve_fit" in costs:
-                run_deviations(options.nist)
-        if "cutest" in options.sets:
-            costs = run_cutest(chosen(cutest_solvers()), options.held_out, options.cache)
-            sparse = {name: cost for name, cost in costs.items() if name not in DENSE}
-            dense = {name: cost for name, cost in costs.items() if name in DENSE}
-            save("cutest", {"CUTEst, all problems": sparse, "CUTEst, n ≤ 200": dense})
+    table, missed = (
+        Table(
+            "accuracy",
+            "NIST's certified standard deviations",
+            "solver",
+            "to 4 digits, of 27",
+            "missed",
+        ),
+        [],
+    )
+    for fit in fits:
+        # Sorted, as a symmetry of the model may exchange parameters.
+        errors = (
+            np.sort([_curve_fit(fit, start).stderr for start in fit.starts])
+            / np.sort(fit.deviations)
+            - 1
+        )
+        missed += [fit.name] * int(not np.abs(errors).max() < 1e-4)
+    table.row("curve_fit", len(fits) - len(missed), ", ".join(missed))
 
+
+def _tally(label, outcomes):
+    """`outcomes` gives each problem's name, whether it is solved, and whether success is claimed."""
+    table, found = (
+        Table("accuracy", "CUTEst", "set, solver", "solved", "of", "false successes", "unsolved"),
+        [],
+    )
+    for outcome in outcomes:
+        found.append(outcome)
+        jax.clear_caches()
+    unsolved = [name for name, solved, success in found if not (solved and success)]
+    false = sum(bool(success and not solved) for _, solved, success in found)
+    table.row(
+        label,
+        len(found) - len(unsolved),
+        len(found),
+        false,
+        ", ".join(unsolved) * label.endswith("default"),
+    )
+
+
+def run_unconstrained(options):
+    def outcome(solve, name, fun, x0):
+        x, success, _ = solve(fun, x0)
+        (value, grad), (first, _) = map(jax.jit(jax.value_and_grad(fun)), (x, x0))
+        solved = np.abs(grad).max() <= GTOL and value <= first
+        return name, solved, solved if success is None else success
+
+    label = "held out" if options.held_out else "unconstrained"
+    for name, solve in options.chosen(cutest_solvers()):
+        _tally(
+            f"{label}, {name}",
+            (outcome(solve, *problem) for problem in cutest.load(options.held_out)),
+        )
+
+
+def _listed(options, name, loader):
+    """The rows of a list of problems, and the module beside it that builds them."""
+    sys.path.insert(0, str(options.folder))
+    with (options.folder / f"{name}.csv").open() as file:
+        return list(csv.DictReader(file)), importlib.import_module(loader)
+
+
+def run_bounded(options):
+    def outcome(name):
+        fun, x0, *box = problems.bounded(name)
+        result = jaxls.minimize(fun, x0, bounds=jaxls.Bounds(*box), gtol=GTOL, maxiter=MAXITER)
+        (value, grad), (first, _) = map(
+            jax.jit(jax.value_and_grad(fun)), (result.x, jnp.clip(x0, *box))
+        )
+        return (
+            name,
+            np.abs(result.x - np.clip(result.x - grad, *box)).max() <= GTOL and value <= first,
+            result.success,
+        )
+
+    rows, problems = _listed(options, "bounded", "problems")
+    _tally("bounded, default", (outcome(row["name"]) for row in rows))
+
+
+def run_equations(options):
+    def outcome(row):
+        fit = jaxls.least_squares(*problems.least_squares(row["name"]), maxfev=MAXITER)
+        # Another local minimum is unsolved, but is no false success.
+        solved = fit.success and fit.cost <= float(row["best_cost"]) * (1 + 1e-6) + 1e-10
+        return row["name"], solved, solved
+
+    rows, problems = _listed(options, "equations", "problems")
+    _tally("equations, default", map(outcome, rows))
+
+
+def run_constrained(options):
+    def outcome(form, number, row):
+        fun, x0, box, *both = constrained.constrained(row["name"])
+        rng, sizes = (
+            np.random.default_rng(number),
+            (1, int(row["equalities"]), int(row["inequalities"])),
+        )
+        factors = [
+            10.0 ** rng.integers(-6, 7, size) if form == "rescaled" else np.ones(size)
+            for size in sizes
+        ]
+        equal, above = (
+            lambda x, c=c, k=k: jnp.tile(k * c(x), 1 + (form == "repeated"))
+            for c, k in zip(both, factors[1:], strict=True)
+        )
+        given = [jaxls.Constraint(equal, equals=0), jaxls.Constraint(above, lower=0)]
+        result = jaxls.minimize(
+            lambda x: factors[0][0] * fun(x), x0, bounds=jaxls.Bounds(*box), constraints=given
+        )
+        return (
+            row["name"],
+            constrained.solved(row["name"], result.x, float(row["best_f"])),
+            result.success,
+        )
+
+    rows, constrained = _listed(options, "constrained", "constrained")
+    for form in options.forms:
+        _tally(f"constrained {form}, default", (outcome(form, *pair) for pair in enumerate(rows)))
+
+
+SETS = {
+    run.__name__[4:]: run
+    for run in (run_nist, run_unconstrained, run_bounded, run_equations, run_constrained)
+}
+FORMS = "as given", "repeated", "rescaled"
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
+    parser.add_argument("--only", nargs="+", help="the solvers to run, as the tables name them")
+    parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS, help="of constraints")
+    parser.add_argument("--held-out", action="store_true", help="use sif2jax's other problems")
+    options = parser.parse_args()
+    options.chosen = lambda solvers: [
+        pair for pair in solvers.items() if pair[0] in (options.only or solvers)
+    ]
+    for name in options.sets:
+        SETS[name](options)

@@ -1,15 +1,12 @@
 """The evaluations that each direction needs with each search, and Newton with each modification."""
 
-import sys
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxls
 from bench import workloads
-from bench.timing import row, saved_as, table
+from bench.results import Table
 from bench.workloads import GTOL
 
 DIRECTIONS = "steepest_descent conjugate_gradient lbfgs bfgs dfp sr1 ssbroyden newton newton_cg"
@@ -35,21 +32,21 @@ def _cell(method):
 
 def main():
     directions = DIRECTIONS.split()
-    print(
-        f"\nEach cell is the median number of evaluations to a gradient of {GTOL:g}: from {SIZE} "
-        f"random starts of Rosenbrock's function in 4 variables / on {SIZE} peak fits. A dash "
-        "means that half or more did not get there. Hessians are not counted."
-    )
-    table("Directions and searches", "search", *(f"`{name}`" for name in directions))
+    title = "Median evaluations on Rosenbrock's function / on peak fits"
+    row = Table("choosing", title, "search", *(f"`{name}`" for name in directions)).row
     row("the default", *(_cell(name) for name in directions))
     for name in SEARCHES.split():
         search = getattr(jaxls.searches, name)()
         row(f"`{name}`", *(_cell(getattr(jaxls, direction)(search)) for direction in directions))
     repairs = [getattr(jaxls.modifications, name)() for name in MODIFICATIONS.split()]
-    table("Newton", *(f"`{name}`" for name in MODIFICATIONS.split()))
-    row(*(_cell(jaxls.newton(modification=repair)) for repair in repairs))
+    table = Table(
+        "choosing",
+        "Newton's modifications",
+        "method",
+        *(f"`{name}`" for name in MODIFICATIONS.split()),
+    )
+    table.row("`newton`", *(_cell(jaxls.newton(modification=repair)) for repair in repairs))
 
 
 if __name__ == "__main__":
-    with saved_as(Path(sys.argv[1]) if sys.argv[1:] else None, "Evaluations"):
-        main()
+    main()

@@ -1,46 +1,71 @@
-"""The first call in a new process: `python -m bench.cold <job> <solver> [cache folder]`."""
+"""First answers in a new process: `python -m bench.cold <job> <solver>` prints their times.
 
+The second answer is for another objective of the same shape, and a fit's third is for more data.
+"""
+
+import json
 import sys
 import time
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
 
 import jaxls
-from bench import peers, workloads
+from bench import peers
+from bench.workloads import GTOL, rosenbrock
 
 
-def small_fit():
-    load = workloads.peak(1)
-    return load.fun, load.starts[0], (load.args[0][0],)
+def valley(solver):
+    for fun in (rosenbrock, lambda x: rosenbrock(x) + jnp.sum(jnp.cosh(x))):
+        yield lambda fun=fun: solver(fun, np.array([-1.2, 1]))
 
 
-def network():
-    from flax import linen
-
-    layers = linen.Sequential(
-        [linen.Dense(32), jnp.tanh, linen.Dense(32), jnp.tanh, linen.Dense(1)]
+def curve(solver):
+    decay, peak = (
+        lambda t, a, b, c: a * jnp.exp(-b * t) + c,
+        lambda t, a, b, c: a / (1 + b * t**2) + c,
     )
-    t = jnp.linspace(-1, 1, 128)[:, None]
-    params = jax.tree.map(lambda a: a.astype(float), layers.init(jax.random.key(0), t))
-    flat, unravel = ravel_pytree(params)
-    return (lambda x, y: jnp.mean((layers.apply(unravel(x), t) - y) ** 2)), flat, (jnp.sin(3 * t),)
+    for model, rows in ((decay, 40), (peak, 40), (peak, 55)):
+        t = np.linspace(0, 4, rows)
+        y = 2 * np.exp(-1.3 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.05, rows)
+        if solver is ours:
+            yield lambda model=model, t=t, y=y: jaxls.curve_fit(model, t, y, np.ones(3)).success
+        else:
+            yield lambda model=model, t=t, y=y: solver(
+                lambda p, y: jnp.sum((model(t, *p) - y) ** 2), np.ones(3), y
+            )
 
 
-JOBS = {"small fit": small_fit, "Flax network": network}
-SOLVERS = {
-    "jaxls, `gtol`": lambda f, x, args: jaxls.minimize(f, x, args, gtol=1e-6, maxiter=50),
-    "jaxls, default rule": lambda f, x, args: jaxls.minimize(f, x, args, maxiter=50),
-    "optax L-BFGS": lambda f, x, args: jax.jit(peers.optax_lbfgs(f, 1e-6, 50))(x, *args),
-}
+def network(solver):
+    """Two layers with 61 weights, and a ridge that gives them a minimum."""
+    rng, t = np.random.default_rng(0), np.linspace(-1, 1, 64)[:, None]
+    start = rng.normal(size=61) / 2
+    for unit in (jnp.tanh, jnp.sin):
+
+        def loss(w, y, unit=unit):
+            return (
+                jnp.mean((unit(t * w[:20] + w[20:40]) @ w[40:60] + w[60] - y) ** 2) + 1e-3 * w @ w
+            )
+
+        yield lambda loss=loss: solver(loss, start, np.sin(3 * t[:, 0]))
+
+
+def ours(fun, x0, *args):
+    return jaxls.minimize(fun, x0, args).success
+
+
+def optax(fun, x0, *args):
+    return jax.jit(peers.optax_lbfgs(fun, GTOL))(x0, *args)[1] > 0
+
+
+JOBS = {"Rosenbrock": valley, "curve_fit": curve, "network": network}
 
 if __name__ == "__main__":
-    job, solver, *cache = sys.argv[1:]
-    if cache:
-        jax.config.update("jax_compilation_cache_dir", cache[0])
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    fun, x0, args = JOBS[job]()
-    start = time.perf_counter()
-    jax.block_until_ready(SOLVERS[solver](fun, x0, args))
-    print(time.perf_counter() - start)
+    jax.devices()
+    times = []
+    for solve in JOBS[sys.argv[1]]({"jaxls": ours, "optax": optax}[sys.argv[2]]):
+        start = time.perf_counter()
+        assert solve()
+        times.append(time.perf_counter() - start)
+    print(json.dumps(times))

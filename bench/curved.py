@@ -9,7 +9,8 @@ import pymanopt
 from scipy.spatial.transform import Rotation
 
 import jaxls
-from bench.timing import race_with_numpy, row, show, table
+from bench.results import Table, seconds
+from bench.timing import race_with_numpy
 from bench.workloads import GTOL
 
 OURS = "lbfgs", "newton_cg", "trust-ncg"
@@ -37,10 +38,10 @@ def _report(name, contenders, rivals, gradient_norm):
     times = {key: t for key, t in times.items() if gradient_norm(found[key]) <= GTOL * 1.001}
     peer = min((key for key in times if key not in OURS), key=times.get)
     cells = [
-        f"{show(times[m])}, {times[peer] / times[m]:.1f}×" if m in times else "unsolved"
-        for m in OURS
+        [seconds(times[m]), times[peer] / times[m]] if m in times else "unsolved" for m in OURS
     ]
-    row(name, f"{show(times[peer])} ({peer})", *cells)
+    columns = "problem", "Pymanopt's fastest", "`lbfgs`", "`newton_cg`", "Steihaug"
+    Table("speed", "Manifolds", *columns).row(name, [seconds(times[peer]), peer], *cells)
 
 
 def _subspace(n, p):
@@ -114,7 +115,6 @@ def _rotations(size=1000):
 
 
 def manifolds():
-    table("Manifolds", "problem", "Pymanopt's fastest", "`lbfgs`", "`newton_cg`", "Steihaug")
     _subspace(20, 3)
     _subspace(500, 10)
     _rotations()

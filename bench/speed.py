@@ -2,11 +2,10 @@
 
 import argparse
 import functools
+import json
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,14 @@ import numpy as np
 import scipy.optimize
 
 import jaxls
-from bench import cold, curved, peers, workloads
-from bench.timing import draw_ratios, race, race_with_numpy, row, saved_as, show, table
+from bench import cold, curved, hosted, peers, workloads
+from bench.results import Table, seconds
+from bench.timing import race, race_with_numpy
 from bench.workloads import GTOL, rosenbrock
 
-START = jnp.array([-1.2, 1.0])
+START = np.array([-1.2, 1.0])
+table = functools.partial(Table, "speed")
+mean_of = lambda ratios: np.exp(np.mean(np.log(ratios), 0))
 
 
 def _ours(fun, **options):
@@ -35,15 +37,12 @@ def _mapped(solve, load):
     return lambda: compiled(load.starts, *load.args)[0]
 
 
-def _solved(load, x):
-    grads = jax.vmap(jax.grad(load.fun), (0, *load.in_axes))(x, *load.args)
-    return float(jnp.mean(jnp.abs(grads).max(1) <= GTOL * 1.001))
-
-
-def _qualified(load, contenders):
+def _qualified(load, contenders, gtol=GTOL):
     """Times, infinite for a contender that solves under 99% of the problems."""
-    times, found = race(contenders)
-    return {k: t if _solved(load, found[k]) >= 0.99 else np.inf for k, t in times.items()}
+    times, found = race(contenders, seconds=1)
+    gradients = jax.jit(jax.vmap(jax.grad(load.fun), (0, *load.in_axes)))
+    solved = lambda x: np.mean(np.abs(gradients(x, *load.args)).max(1) <= gtol * 1.001) >= 0.99
+    return {name: t if solved(found[name]) else np.inf for name, t in times.items()}
 
 
 def _scipy(fun, method, bounds=None, **options):
@@ -72,35 +71,58 @@ def _scipy(fun, method, bounds=None, **options):
     )
 
 
-def batches():
+def _batches(dtype, gtol):
     columns = "`vmap`, `gtol`", "`vmap`, default rule", "`minimize_batch`, `gtol`"
-    table("Batches: time (ratio)", "workload", *columns, "peers' `vmap`", "peers' best")
-    ratios = {}
-    for name, build in (workloads.BATCHES | {"shared": workloads.shared_logit}).items():
+    title = f"Batches in {dtype}: time (ratio to the peers' `vmap`, to their best schedule)"
+    row, ratios = table(title, "workload", *columns, "peers' `vmap`", "peers' best").row, []
+    for name, build in workloads.BATCHES.items():
         load = build()
-        rivals = peers.optax_lbfgs(load.fun, GTOL), peers.optimistix(load.fun, GTOL)
+        rivals = peers.optax_lbfgs(load.fun, gtol), peers.optimistix(load.fun, gtol)
         contenders = {
-            "vmap": _vmapped(_ours(load.fun), load),
+            "vmap": _vmapped(_ours(load.fun, gtol=gtol), load),
             "default": _vmapped(_ours(load.fun, gtol=None), load),
             "batch": lambda load=load: (
                 jaxls.minimize_batch(
-                    load.fun, load.starts, load.args, in_axes=load.in_axes, gtol=GTOL
+                    load.fun, load.starts, load.args, in_axes=load.in_axes, gtol=gtol
                 ).x
             ),
         }
         contenders |= {f"peer vmap {k}": _vmapped(solve, load) for k, solve in enumerate(rivals)}
-        if name != "shared":
-            contenders |= {f"peer map {k}": _mapped(solve, load) for k, solve in enumerate(rivals)}
-        times = _qualified(load, contenders)
-        side, best = (
+        contenders |= {f"peer map {k}": _mapped(solve, load) for k, solve in enumerate(rivals)}
+        times = _qualified(load, contenders, gtol)
+        peer = [
             min(t for key, t in times.items() if key.startswith(p)) for p in ("peer vmap", "peer")
+        ]
+        ours = [times[key] for key in ("vmap", "default", "batch")]
+        ratios.append(np.divide.outer(peer, ours).T)
+        row(
+            name,
+            *([seconds(t), *pair] for t, pair in zip(ours, ratios[-1], strict=True)),
+            *map(seconds, peer),
         )
-        ratios[name] = side / times["vmap"], side / times["default"], best / times["batch"]
-        ours = (f"{show(t)} ({r:.1f})" for t, r in zip(times.values(), ratios[name], strict=False))
-        row(name, *ours, show(side), show(best))
-    means = np.exp(np.log([ratios[name] for name in workloads.BATCHES]).mean(0))
-    row("geometric mean of the first four", *(f"({mean:.1f})" for mean in means), "", "")
-    return {f"batches: {c.replace('`', '')}": mean for c, mean in zip(columns, means, strict=True)}
+    means = mean_of(ratios)
+    named = {
+        f"batches, {column.replace('`', '')}: peers' {schedule}": means[j, k]
+        for j, column in enumerate(columns)
+        for k, schedule in enumerate(("vmap", "best"))
+        if (j, k) != (2, 0)
+    }
+    row(
+        "geometric mean",
+        *(["", *pair] for pair in means),
+        "",
+        "",
+        ratios=named if dtype == "float64" else {},
+    )
+
+
+def batches():
+    _batches("float64", GTOL)
+
+
+def batches_in_float32():
+    with jax.enable_x64(False):
+        _batches("float32", 1e-2)
 
 
 def _peak_residuals(p, y):
@@ -136,19 +158,73 @@ def fits():
         )
     }
     times, found = race_with_numpy(ours | theirs, loop)
-    table(
-        f"10,000 peak fits at default settings (SciPy's time is scaled from {some})",
-        "solver",
-        "time",
-        "ratio",
-        "fits within 1e-4",
-    )
+    title = f"10,000 peak fits at default settings (SciPy's time is scaled from {some})"
+    row = table(title, "solver", "time", "ratio", "fits within 1e-4").row
     base, best = next(iter(times.values())), next(iter(found.values()))
-    ratios = {name: t * len(best) / len(found[name]) / base for name, t in times.items()}
     for name, x in found.items():
-        agree = np.mean(np.abs(x - best[: len(x)]).max(1) < 1e-4)
-        row(name, show(ratios[name] * base), f"{ratios[name]:.1f}", f"{agree:.1%}")
-    return {f"fits: {name.replace('`', '')}": ratios[name] for name in theirs | loop}
+        ratio, agree = (
+            times[name] * len(best) / len(x) / base,
+            np.mean(np.abs(x - best[: len(x)]).max(1) < 1e-4),
+        )
+        named = {} if name in ours else {f"fits: {name.replace('`', '')}": ratio}
+        row(name, seconds(ratio * base), ratio, f"{agree:.1%}", ratios=named)
+
+
+def portfolios(size=1000, assets=8):
+    """The least variance for a given return, with weights that are positive and add to 1."""
+    rng = np.random.default_rng(0)
+    factors, means = rng.normal(size=(size, assets, 3)), rng.uniform(0, 0.2, (size, assets))
+    risks, start = factors @ factors.mT / 30 + 0.02 * np.eye(assets), np.full(assets, 1 / assets)
+    variance = lambda w, risk, mean: w @ risk @ w
+    constraints = [
+        jaxls.Constraint(lambda w, risk, mean: jnp.sum(w), equals=1),
+        jaxls.Constraint(lambda w, risk, mean: (w - start) @ mean, lower=0.01),
+    ]
+    ours = jax.jit(
+        jax.vmap(
+            lambda *args: (
+                jaxls.minimize(
+                    variance, start, args, bounds=jaxls.Bounds(0), constraints=constraints
+                ).x
+            )
+        )
+    )
+
+    def slsqp(risk, mean):
+        rows = [
+            {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+            {"type": "ineq", "fun": lambda w: (w - start) @ mean - 0.01, "jac": lambda w: mean},
+        ]
+        options = {
+            "method": "SLSQP",
+            "bounds": [(0, None)] * assets,
+            "constraints": rows,
+            "tol": 1e-12,
+        }
+        return scipy.optimize.minimize(
+            variance, start, (risk, mean), jac=lambda w, *_: 2 * risk @ w, **options
+        ).x
+
+    times, found = race_with_numpy(
+        {"jaxls under `vmap`": lambda: ours(risks, means)},
+        {"a loop over SLSQP": lambda: np.array(list(map(slsqp, risks, means)))},
+    )
+    row = table(
+        f"{size:,} portfolios of {assets} assets", "solver", "time", "ratio", "weights within 1e-4"
+    ).row
+    (base, _), (first, second) = times.values(), found.values()
+    for name, took in times.items():
+        agree, named = (
+            np.mean(np.abs(first - second).max(1) < 1e-4),
+            {f"portfolios: {name}": took / base},
+        )
+        row(
+            name,
+            seconds(took),
+            took / base,
+            f"{agree:.1%}",
+            ratios=named if "SLSQP" in name else {},
+        )
 
 
 def bounded():
@@ -164,18 +240,17 @@ def bounded():
     if rival := peers.jaxopt_lbfgsb(load.fun, GTOL, lower, upper):
         contenders["JAXopt LBFGSB"] = _vmapped(rival, inside)
     times, found = race(contenders)
-    table("10,000 bounded peak fits under `vmap`", "solver", "time", "ratio", "solved")
+    row = table("10,000 bounded peak fits under `vmap`", "solver", "time", "ratio", "solved").row
     for name, x in found.items():
         grads = jax.vmap(jax.grad(load.fun))(x, *load.args)
         if name != "jaxls without bounds":
             grads = x - jnp.clip(x - grads, lower, upper)
         solved = jnp.mean(jnp.abs(grads).max(1) <= GTOL * 1.001)
-        row(name, show(times[name]), f"{times[name] / times['jaxls']:.2f}", f"{solved:.1%}")
-    return {"bounded fits: JAXopt": times["JAXopt LBFGSB"] / times["jaxls"]} if rival else {}
+        row(name, seconds(times[name]), times[name] / times["jaxls"], f"{solved:.1%}")
 
 
 def scaling():
-    table("Ten times the size", "what grows", "from", "time", "memory")
+    row = table("Ten times the size", "what grows", "time", "memory").row
 
     def problems(size):
         return jax.vmap(_ours(rosenbrock)), (workloads.rosen(2, size).starts,)
@@ -197,11 +272,14 @@ def scaling():
             memory, run = program.memory_analysis(), functools.partial(program, *inputs)
             used = memory.temp_size_in_bytes + memory.output_size_in_bytes
             costs.append((race({"": run}, 1)[0][""], used))
-        row(job.__name__, f"{size:,}", *(f"× {ratio:.1f}" for ratio in np.divide(*costs[::-1])))
+        row(
+            f"{job.__name__}, from {size:,}",
+            *(f"× {ratio:.1f}" for ratio in np.divide(*costs[::-1])),
+        )
 
 
 def large(n=10**6, steps=30):
-    table(
+    row = table(
         f"L-BFGS with {n:,} unknowns: one step",
         "problem",
         "jaxls",
@@ -209,7 +287,7 @@ def large(n=10**6, steps=30):
         "time",
         "ratio",
         "final f / the peer's",
-    )
+    ).row
     fun, x0, args, _ = workloads.large(n)
     upper = np.where(np.arange(n) % 2, 0.5, np.inf)
     options = {"method": "lbfgs", "gtol": 0, "maxiter": steps}
@@ -233,91 +311,124 @@ def large(n=10**6, steps=30):
         scipy_solve(x0, *args, callback=lambda _: stamps.append(time.perf_counter())).x,
     )
     times["SciPy"] = steps * np.mean(np.diff(stamps))
-    ratios = {}
     for ours, peer in (("no bounds", "optax"), ("half the bounds active", "SciPy")):
-        ratio = ratios[f"a million unknowns, {ours}: {peer}"] = times[peer] / times[ours]
+        ratio = times[peer] / times[ours]
         reached = fun(found[ours][0], *args) / fun(found[peer][0], *args)
         row(
             ours,
-            show(times[ours] / steps),
+            seconds(times[ours] / steps),
             peer,
-            show(times[peer] / steps),
-            f"{ratio:.1f}",
+            seconds(times[peer] / steps),
+            ratio,
             f"{reached:.4f}",
+            ratios={f"a million unknowns, {ours}: {peer}": ratio},
         )
-    return ratios
 
 
-def first_call():
-    table(
-        "The first call in a new process", "job", *cold.SOLVERS, "default rule, from the disk cache"
+def _in_a_new_process(module, *words):
+    command = [sys.executable, "-m", module.__name__, *words]
+    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def first_answers():
+    columns = "first answer", "another objective", "another length"
+    row, ratios = (
+        table("In a new process: time (share of optax's under `jit`)", "job", *columns).row,
+        [],
+    )
+    for job in cold.JOBS:
+        ours, optax = (_in_a_new_process(cold, job, solver) for solver in ("jaxls", "optax"))
+        cells = [[seconds(a), a / b] for a, b in zip(ours, optax, strict=True)]
+        ratios.append(np.divide(ours, optax)[:2])
+        row(job, *cells, *[""] * (len(columns) - len(cells)))
+    means = mean_of(ratios)
+    row(
+        "geometric mean",
+        *(["", mean] for mean in means),
+        "",
+        ratios={f"{c}: optax": 1 / m for c, m in zip(columns, means, strict=False)},
     )
 
-    def seconds(*words):
-        command = [sys.executable, "-m", "bench.cold", *words]
-        return show(float(subprocess.run(command, check=True, capture_output=True).stdout))
 
-    for job in cold.JOBS:
-        with tempfile.TemporaryDirectory() as cache:
-            gtol, default, optax = cold.SOLVERS
-            row(
-                job,
-                seconds(job, gtol),
-                seconds(job, default, cache),
-                seconds(job, optax),
-                seconds(job, default, cache),
-            )
+def other_libraries():
+    title = "Other libraries on `jaxls.scipy`: time (multiple of SciPy's)"
+    row, ratios = table(title, "model", "first call", "second call", "largest difference").row, []
+    for model in hosted.MODELS:
+        (*ours, x), (*theirs, y) = (
+            _in_a_new_process(hosted, model, solver) for solver in ("jaxls", "SciPy")
+        )
+        ratios.append(np.divide(ours, theirs))
+        row(
+            model,
+            *([seconds(t), r] for t, r in zip(ours, ratios[-1], strict=True)),
+            np.abs(np.subtract(x, y)).max(),
+        )
+    row("geometric mean", *(["", mean] for mean in mean_of(ratios)), "")
 
 
 def small():
-    table("One solve of Rosenbrock's function, n = 2", "solver", "compile", "solve", "gradient")
+    row = table(
+        "One solve of Rosenbrock's function, n = 2",
+        "solver",
+        "compile",
+        "fusions",
+        "solve",
+        "gradient",
+    ).row
     solvers = {
         "jaxls, `gtol`": _ours(rosenbrock),
         "jaxls, default rule": _ours(rosenbrock, gtol=None),
         "Optimistix BFGS": peers.optimistix(rosenbrock, GTOL),
         "optax L-BFGS": peers.optax_lbfgs(rosenbrock, GTOL),
     }
-    contenders, compiling = {}, {}
+    contenders, compiling, fusions = {}, {}, {}
+    jax.jit(jnp.cosh)(1.0)  # the first compilation also pays for starting XLA
     for name, solve in solvers.items():
-        for _ in range(2):  # the first pass also pays for imports
-            jax.clear_caches()
-            start = time.perf_counter()
-            program = jax.jit(lambda x, solve=solve: solve(x)[0]).lower(START).compile()
-            compiling[name] = time.perf_counter() - start
-        contenders[name] = functools.partial(program, START)
-    scipy_solve = _scipy(rosenbrock, "BFGS", gtol=GTOL)
-    contenders["jaxls, `gtol`, no `jax.jit`"] = lambda: (
-        jaxls.minimize(rosenbrock, START, gtol=GTOL).x
+        start = time.perf_counter()
+        program = jax.jit(lambda x, solve=solve: solve(x)[0]).lower(START).compile()
+        compiling[name], fusions[name] = (
+            time.perf_counter() - start,
+            program.as_text().count(" fusion("),
+        )
+        contenders[name] = functools.partial(program, jnp.asarray(START))
+    plain, scipy_solve = "jaxls, a plain call after 1,500", _scipy(rosenbrock, "BFGS", gtol=GTOL)
+    contenders[plain] = lambda: jaxls.minimize(rosenbrock, START).x
+    for _ in range(1500):
+        contenders[plain]()
+    times, found = race_with_numpy(
+        contenders, {"SciPy BFGS": lambda: scipy_solve(START).x}, seconds=1
     )
-    rivals = {"SciPy BFGS": lambda: scipy_solve(START).x}
-    times, found = race_with_numpy(contenders, rivals, seconds=1)
-    for name, seconds in times.items():
-        size = jnp.abs(jax.grad(rosenbrock)(found[name])).max()
-        row(name, show(compiling[name]) if name in compiling else "", show(seconds), f"{size:.0e}")
-    ours, default, *rivals = solvers
-    ratios = {f"one small solve: {name}": times[name] / times[ours] for name in rivals}
-    ratios["a plain call: SciPy BFGS"] = times["SciPy BFGS"] / times["jaxls, `gtol`, no `jax.jit`"]
-    for rule, name in (("gtol", ours), ("default rule", default)):
-        ratios[f"compiling, {rule}: optax"] = compiling["optax L-BFGS"] / compiling[name]
-    return ratios
+    ratios = {
+        "jaxls, `gtol`": {
+            "compiling, gtol: optax": compiling["optax L-BFGS"] / compiling["jaxls, `gtol`"]
+        },
+        "jaxls, default rule": {
+            "compiling, default rule: optax": compiling["optax L-BFGS"]
+            / compiling["jaxls, default rule"]
+        },
+        plain: {"a plain call: SciPy BFGS": times["SciPy BFGS"] / times[plain]},
+    }
+    for name, took in times.items():
+        size = float(jnp.abs(jax.grad(rosenbrock)(found[name])).max())
+        costs = (seconds(compiling[name]), fusions[name]) if name in compiling else ("", "")
+        row(name, *costs, seconds(took), size, ratios=ratios.get(name, {}))
 
 
 def second_order():
     load = workloads.peak()
     methods = "bfgs", "newton", "trust_region"
     times = _qualified(load, {m: _vmapped(_ours(load.fun, method=m), load) for m in methods})
-    table("10,000 peak fits under `vmap`", *(f"`{method}`" for method in methods))
-    row(*map(show, times.values()))
+    row = table("10,000 peak fits under `vmap`", "", *(f"`{method}`" for method in methods)).row
+    row("time", *map(seconds, times.values()))
 
-    table(
+    row = table(
         "One solve of the chained Rosenbrock function",
-        "n",
-        "jaxls",
+        "jaxls, n",
         "time",
         "SciPy",
         "time",
         "ratio",
-    )
+    ).row
     pairs = ("newton", "trust-exact"), ("trust_region", "trust-exact"), ("newton_cg", "Newton-CG")
     for n in (10, 200):
         x0 = jnp.tile(START, n // 2)
@@ -331,20 +442,17 @@ def second_order():
             )
             reached = all(jnp.abs(jax.grad(rosenbrock)(x)).max() <= GTOL for (x,) in found.values())
             ratio = f"{times['theirs'] / times['ours']:.1f}" + " (unequal accuracy)" * (not reached)
-            row(n, f"`{ours}`", show(times["ours"]), theirs, show(times["theirs"]), ratio)
+            row(f"`{ours}`, {n}", seconds(times["ours"]), theirs, seconds(times["theirs"]), ratio)
 
 
-PARTS = (batches, fits, bounded, large, small, first_call, scaling, second_order, curved.manifolds)
+PARTS = first_answers, small, batches, batches_in_float32, fits, portfolios, large, other_libraries
+FURTHER = bounded, scaling, second_order, curved.manifolds
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in PARTS}
+    parts = {part.__name__: part for part in PARTS + FURTHER}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--page", type=Path, help="write the tables to this file")
-    parser.add_argument("--picture", type=Path, help="draw the ratios in this file")
-    options, ratios = parser.parse_args(), {}
-    with saved_as(options.page, f"Speed on JAX {jax.__version__}"):
-        for name in options.only:
-            ratios |= parts[name]() or {}
-    if options.picture:
-        draw_ratios(options.picture, f"JAX {jax.__version__}, {jax.default_backend()}", ratios)
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=[part.__name__ for part in PARTS]
+    )
+    for name in parser.parse_args().only:
+        parts[name]()

@@ -63,13 +63,6 @@ def logit(size=2_000):
     return Workload(_logistic, jnp.zeros((size, 20)), (jnp.asarray(features), signs), (0, 0))
 
 
-def shared_logit(size=64):
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(5_000, 200))
-    signs = _labels(rng, rng.normal(size=(size, 200)) @ features.T / 4)
-    return Workload(_logistic, jnp.zeros((size, 200)), (jnp.asarray(features), signs), (None, 0))
-
-
 def large(n):
     """An ill-conditioned separable problem of n unknowns."""
 

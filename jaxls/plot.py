@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxls
 from jaxls._api import line_search as _line_search
 from jaxls._core.parts import require_choice
 from jaxls._fits.curve import predict
 from jaxls._fits.fit import Fit
+from jaxls._fits.intervals import quantiles
+from jaxls._inputs.bounds import with_bounds
 from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
+from jaxls._problem.space import Space
 from jaxls.result import Result
 from jaxls.searches import Search, strong_wolfe
 
@@ -25,6 +29,7 @@ except ImportError as error:
 __all__ = ["convergence", "fit", "line_search", "path"]
 
 Results = Result | Fit | Mapping[str, Result | Fit]
+_PROFILE_POINTS = 16  # on each side
 _CURVE_POINTS = 400
 
 
@@ -251,4 +256,65 @@ def fit(
     below.errorbar(t, y - np.asarray(curve(flat, t)), errors, **style)
     below.axhline(0, color="C0", linewidth=1)
     below.set(xlabel="x", ylabel="data − fit")
+    return ax
+
+
+def profile(
+    fun: Callable[..., Any],
+    x: Any,
+    which: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the rise of `fun`, minimized over the other variables, and the interval at `level`.
+
+    Args:
+        fun: A negative log-likelihood, as for `jaxls.intervals`. For a curve, that is χ²/2.
+        x: Its minimum.
+        which: The variable: a key of a dictionary of numbers, or an index in the raveled `x`.
+        args: Further arguments of `fun`.
+        bounds: Those of the fit.
+        level: The confidence level.
+        ax: Where to draw. The default is a new figure.
+
+    Examples:
+        >>> import jaxls.plot
+        >>> poisson = lambda p: p["rate"] - 3 * jnp.log(p["rate"])
+        >>> ax = jaxls.plot.profile(poisson, {"rate": 3.0}, "rate", bounds=jaxls.Bounds(0))
+    """
+    leaves, treedef = flatten_start(x, "x")
+    if isinstance(which, str):
+        require_choice("which", which, x if isinstance(x, dict) else ())
+        marked = flatten_start({key: np.full(np.shape(x[key]), key == which) for key in x})[0]
+    k = int(np.argmax(vec.ravel(marked))) if isinstance(which, str) else which
+    found, flat = (
+        jaxls.intervals(fun, x, args, bounds=bounds, level=level),
+        np.asarray(vec.ravel(leaves)),
+    )
+    box = np.array(with_bounds(Space(), bounds, treedef, leaves).raveled_sides(leaves))
+    ends = np.array([vec.ravel(flatten_start(end)[0])[k] for end in (found.lower, found.upper)])
+    widths = np.abs(ends - flat[k])
+    widest = np.max(widths[np.isfinite(widths)], initial=0) or abs(flat[k]) or 1
+    widths = np.where(np.isfinite(widths), 1.4 * widths, 4 * widest)
+    as_tree = lambda flat: treedef.unflatten(vec.unravel(flat, leaves))
+    lowest, points = float(fun(as_tree(flat), *as_args(args))), {}
+    for reach in (-widths[0], widths[1]):
+        start = flat
+        for at in np.clip(flat[k] + np.linspace(0, reach, _PROFILE_POINTS), *box[:, k]):
+            held = jaxls.Bounds(*map(as_tree, np.where(np.arange(len(flat)) == k, at, box)))
+            result = jaxls.minimize(fun, as_tree(start), args, bounds=held)
+            start, points[at] = (
+                np.asarray(vec.ravel(flatten_start(result.x)[0])),
+                float(result.fun) - lowest,
+            )
+    rise, ax = quantiles(level, float)[-1] ** 2 / 2, _axes(ax)
+    ax.plot(*zip(*sorted(points.items()), strict=True), "C0", label="profile")
+    ax.axhline(rise, color="0.5", linestyle="--", label=f"{level:.0%} level")
+    ax.plot(ends[np.isfinite(ends)], np.full(np.isfinite(ends).sum(), rise), "ko", label="ends")
+    name = which if isinstance(which, str) else f"x[{k}]"
+    ax.set(xlabel=name, ylabel="rise of f", ylim=(min(0, *points.values()) - rise / 20, 2.2 * rise))
+    ax.legend()
     return ax

@@ -51,7 +51,7 @@ def moments(name):
     whole, found = solve(name), {}
     for budget in range(1, int(whole.nfev) + 1):
         state = solve(name, maxfev=budget).state
-        stage = 0 if state.confirmation is None else int(state.confirmation.stage) >> 14
+        stage = 0 if state.confirmation is None else min(int(state.confirmation.number), 8)
         kind = int(state.status), int(state.attempt.mode), stage, int(state.attempt.trials > 0)
         found.setdefault("-".join(map(str, kind)), state)
     return {"states": found, "x": whole.x}

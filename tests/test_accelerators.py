@@ -100,3 +100,11 @@ def test_an_accelerators_schedule_gives_the_same_answers(job, monkeypatch):
 
 
 ACCELERATOR = primitive.Target(cpu=False, one_device=True)
+
+
+def test_a_derivative_uses_the_devices_own_eigensolver():
+    slope = jax.grad(
+        lambda c: jaxls.minimize(lambda x: jnp.sum(jnp.cosh(x - c)), 0 * c, gtol=1e-3).x[0]
+    )
+    small, large = (exported(slope, np.ones(n), ["cuda"]).count("stablehlo.while") for n in (3, 30))
+    assert small == large

@@ -16,6 +16,7 @@ import jaxls
 from jaxls import Status, manifolds
 from tests.problems import rosenbrock, slow
 
+pytestmark = pytest.mark.jax_internals
 RNG = np.random.default_rng(0)
 STARTS, CENTRES = RNG.normal(size=(2, 37, 3))
 CENTRES[5] = np.nan

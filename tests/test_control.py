@@ -81,7 +81,6 @@ def test_history_callback_and_stop_under_vmap():
         assert set(history.fun[1 : last + 1].tolist()) <= set(seen)
 
 
-@pytest.mark.exhaustive
 def test_progress_changes_nothing_and_ctrl_c_stops(capfd):
     plain = jaxls.minimize(rosenbrock, START, gtol=1e-9, history=True)
     shown = jaxls.minimize(rosenbrock, START, gtol=1e-9, history=True, progress=True)

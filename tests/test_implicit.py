@@ -94,12 +94,15 @@ def test_a_failed_solve_or_an_undetermined_quantity_gives_nan():
             result = jaxls.minimize(fun, jnp.array([3.0, 2]), gtol=1e-7, maxiter=maxiter)
             return jnp.stack([result.x[0], result.fun])
 
-        return jax.jacrev(solve)(2.0)
+        return jax.jacrev(solve)(2.0), jax.jacfwd(solve)(2.0)
 
-    found = jax.vmap(derivatives)(
+    found, forward = jax.vmap(derivatives)(
         jnp.array([1.0, 1, 1, 0]), jnp.array([1.0, 1, 0, 0]), jnp.array([99, 2, 99, 99])
     )
     assert_allclose(found, [[1, 0], [np.nan, np.nan], [np.nan, 0], [1, 0]], atol=1e-6)
+    # Forward mode cannot know what is asked for, so along a redundancy it takes the shortest move.
+    assert_allclose(forward[np.array([0, 1, 3])], [[1, 0], [np.nan, np.nan], [1, 0]], atol=1e-6)
+    assert np.isfinite(forward[2]).all()
 
 
 def test_it_costs_nothing_when_unused():
@@ -139,3 +142,42 @@ def test_a_softmaxs_probabilities_follow_the_counts(classes):
 def test_a_degenerate_minimum_gives_nan():
     solve = lambda c: jaxls.minimize(lambda x: jnp.sum((x - c) ** jnp.array([4, 2])), [3.0, 3]).x
     assert np.isnan(jax.jacfwd(solve)(1.0)).all()
+
+
+def test_a_masked_failure_does_not_spoil_a_shared_gradient():
+    def total(weight, ys):
+        found = jax.vmap(lambda y: jaxls.minimize(lambda x: (weight * x - y) ** 2, 0.0, gtol=1e-9))(
+            ys
+        )
+        return jnp.sum(jnp.where(found.success, found.x + found.fun, 0))
+
+    assert_allclose(jax.jit(jax.grad(total))(2.0, jnp.array([3.0, np.nan])), -3 / 4)
+
+
+def test_an_infinite_slope_at_a_bound_does_not_spoil_the_others():
+    fun, box = lambda x, c: c * x[0] ** 0.5 + (x[1] - c**2) ** 2, jaxls.Bounds(0)
+    free = lambda c: jaxls.minimize(fun, [0.01, 1], (c,), bounds=box, gtol=1e-9).x[1]
+    assert_allclose(jax.jit(jax.grad(free))(3.0), 6)
+
+
+@pytest.mark.exhaustive
+def test_the_derivative_of_a_robust_fits_errors():
+    t = np.linspace(0, 2, 9)
+    y = (np.exp(-t) + Y / 50) + (t == 1)
+    options = {"loss": "cauchy", "f_scale": 0.1, "gtol": 1e-12}
+    error = lambda s: jaxls.curve_fit(
+        lambda t, a, b: a * jnp.exp(-b * t), s * t, y, [1, 1], **options
+    ).stderr[1]
+    assert_allclose(
+        jax.jit(jax.grad(error))(1.0), -error(1.0), rtol=1e-7
+    )  # as it is in proportion to 1/s
+
+
+@pytest.mark.exhaustive
+def test_a_gradient_holds_one_product_at_a_time():
+    fun = lambda w, ridge, group: jnp.sum(jnp.cosh(w[group] - 1)) + ridge * w @ w
+    total = lambda *args: jaxls.minimize(fun, jnp.zeros(200), args, gtol=1e-6).x.sum()
+    program = (
+        jax.jit(jax.grad(total)).lower(1.0, jax.ShapeDtypeStruct((10**6,), np.int32)).compile()
+    )
+    assert program.memory_analysis().temp_size_in_bytes < 20 * 8 * 10**6

@@ -11,6 +11,8 @@ import jaxls
 from jaxls._backend import kernel
 from tests.problems import START, rosenbrock
 
+pytestmark = pytest.mark.jax_internals
+
 
 def asks_for_a_kernel(function, *inputs):
     return "xla_cpu_small_call" in jax.jit(function).lower(*inputs).as_text()

@@ -83,7 +83,7 @@ def test_a_trace_for_each_call_one_compilation_and_one_call_site():
     assert_allclose(result.x, 7)
 
     points.clear()
-    result = jaxls.minimize(fun, np.zeros(2), (1.0,))
+    result = jaxls.minimize(fun, np.zeros(2), (1.0,), jit=True)
     jax.block_until_ready(result), jax.effects_barrier()
     assert len(points) == result.nfev
     program = jax.make_jaxpr(lambda x: jaxls.minimize(distance, x, gtol=1e-6))(START)

@@ -1,24 +1,32 @@
 """The same calls through `scipy.optimize` and `jaxls.scipy`."""
 
+import math
+import pickle
 import subprocess
 import sys
+import threading
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from sklearn import linear_model
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxls.scipy
-from tests.problems import START, each_of
+from tests.problems import START, compilations
 
 T = np.linspace(0, 4, 30)
 Y = 2 * np.exp(-1.3 * T) + 0.5 + np.random.default_rng(0).normal(0, 0.03, len(T))
 MINIMIZE = {
     "differences": (rosen, START),
-    "traced": (lambda x: (x[0] - 2) ** 2 + x[0] * x[1] + x[1] ** 4, [0, 0], (), "BFGS"),
+    "traced": (lambda x: jnp.square(x[0] - 2) + x[0] * x[1] + x[1] ** 4, [0, 0], (), "BFGS"),
     "CG": (rosen, START, (), "CG", rosen_der),
     "Newton-CG": (rosen, START, (), "Newton-CG", rosen_der, None, rosen_hess_prod),
     "dogleg": (rosen, START, (), "dogleg", rosen_der, rosen_hess),
@@ -52,13 +60,14 @@ def assert_alike(ours, theirs):
     assert_allclose(ours.x, theirs.x, atol=2e-3)
 
 
-@each_of(MINIMIZE, quick=["differences", "traced", "trust-exact", "L-BFGS-B"])
+@pytest.mark.parametrize("name", MINIMIZE)
 def test_minimize(name):
-    ours, theirs = both("minimize", *MINIMIZE[name])
+    with jax.enable_x64(True):  # for SciPy's calls of a function in jax.numpy
+        ours, theirs = both("minimize", *MINIMIZE[name])
     assert_alike(ours, theirs)
     assert ours.status == theirs.status
     assert ours.fun <= theirs.fun + 1e-12
-    assert ("jax.numpy" in ours.message) == (name != "traced")
+    assert ("jax.numpy" in ours.message) == (name == "differences")
 
 
 def test_options_and_callbacks():
@@ -99,13 +108,40 @@ def test_differences_stay_inside_and_exceptions_get_out():
     ("options", "words"),
     [
         ({"method": "Nelder-Mead"}, "Nelder-Mead"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
-        ({"hess": scipy.optimize.BFGS(), "method": "trust-ncg"}, "hess"),
+        ({"method": "COBYLA", "constraints": {"type": "ineq", "fun": sum}}, "COBYLA"),
+        ({"hess": scipy.optimize.BFGS(), "jac": rosen_der, "method": "trust-ncg"}, "Hessian"),
     ],
 )
-def test_what_it_cannot_do_is_refused(options, words):
-    with pytest.raises(ValueError, match=words):
-        jaxls.scipy.minimize(rosen, START, **options)
+def test_what_jaxls_lacks_goes_to_scipy(options, words):
+    ours, theirs = both("minimize", rosen, START, **options)
+    assert_allclose(ours.x, theirs.x, rtol=0)
+    assert "SciPy solved this" in ours.message and words in ours.message
+
+
+def test_options_of_the_fits_that_jaxls_lacks_go_to_scipy():
+    options = {"tr_solver": "lsmr", "tr_options": {"regularize": False}}
+    assert "`tr_options`" in jaxls.scipy.least_squares(lambda x: x - 1, START, **options).message
+    assert "`factor`" in jaxls.scipy.curve_fit(decay, T, Y, factor=10, full_output=True)[3]
+
+
+@pytest.mark.parametrize("method", [None, "trust-constr"])
+def test_constraints(method):
+    disc = scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    line = {"type": "eq", "fun": lambda x, k: x[0] - k * x[1], "args": (2,)}
+    ours, theirs = (
+        both("minimize", rosen, [0, 0, 0], method=method, constraints=[line, disc], tol=1e-10)
+        if method
+        else (
+            jaxls.scipy.minimize(rosen, [0, 0, 0], constraints=[line, disc]),
+            scipy.optimize.minimize(rosen, [0, 0, 0], constraints=[line, disc], tol=1e-12),
+        )
+    )
+    assert ours.success and ours.status == (1 if method else 0)
+    assert_allclose(ours.x, theirs.x, atol=1e-4)
+    key = "v" if method else "multipliers"
+    assert_allclose(np.hstack(ours[key]), np.hstack(theirs[key]), atol=1e-3)
+    clash = [{"type": "ineq", "fun": lambda x, s=s: s * x[0] - 1} for s in (1, -1)]
+    assert not jaxls.scipy.minimize(rosen, START, method=method, constraints=clash).success
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
@@ -145,11 +181,6 @@ def test_curve_fit_raises_where_scipy_does(error, changes):
             module.curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | changes)
 
 
-def test_it_imports_nothing_that_it_needs_from_scipy():
-    code = "import sys, jax, optax; sys.modules['scipy.optimize'] = None; import jaxls.scipy"
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 def test_a_function_that_logs_its_points_sees_only_numbers():
     points = []
 
@@ -160,3 +191,119 @@ def test_a_function_that_logs_its_points_sees_only_numbers():
     result = jaxls.scipy.minimize(fun, START)
     assert np.array(points).shape == (result.nfev, 2)
     assert_allclose(result.x, [1, 0], atol=1e-8)
+
+
+def test_the_function_that_is_solved_is_the_one_that_was_written():
+    def guarded(x):
+        try:
+            return math.cosh(x[0] - 2)
+        except Exception:
+            return 1e10
+
+    assert_allclose(jaxls.scipy.minimize(guarded, [0]).x, 2, rtol=1e-6)
+    with pytest.raises(IndexError):
+        jaxls.scipy.minimize(lambda x: jnp.square(x[2]), START)
+    rng = np.random.default_rng(0)
+    for xp in (np, jnp):
+        noisy = jaxls.scipy.minimize(lambda x, xp=xp: xp.sum((x - rng.normal(size=2)) ** 2), START)
+        assert noisy.fun > 1e-12
+
+
+def test_a_numpy_function_compiles_nothing_and_stays_in_this_thread():
+    threads = set()
+    model = lambda t, *p: threads.add(threading.current_thread()) or decay(t, *p)
+    with compilations() as compiled:
+        for rows in (30, 17):
+            jaxls.scipy.curve_fit(model, T[:rows], Y[:rows], [1, 1, 1])
+        jaxls.scipy.minimize(rosen, np.zeros(5), bounds=[(0, 2)] * 5)
+    assert not compiled and threads == {threading.current_thread()}
+
+
+def test_every_call_counts_and_budgets_hold():
+    calls = []
+    fun = lambda x: calls.append(1) or rosen(x)
+    result = jaxls.scipy.minimize(fun, np.zeros(9), method="L-BFGS-B", options={"maxfun": 55})
+    assert (len(calls), result.nfev, result.status) == (55, 55, 1)
+    assert result.fun == rosen(result.x) < rosen(np.zeros(9))
+    calls.clear()
+    with pytest.raises(RuntimeError, match="maxfev"):
+        jaxls.scipy.curve_fit(
+            lambda t, *p: calls.append(1) or decay(t, *p), T, Y, [9, 9, 9], maxfev=10
+        )
+    assert len(calls) <= 10
+
+
+def test_differences_are_frugal():
+    matrix = np.random.default_rng(0).normal(size=(150, 40))
+    result = jaxls.scipy.minimize(lambda x: np.sum(np.logaddexp(0, matrix @ x)), np.zeros(40))
+    assert result.success and result.nfev < 100 * 40
+    walled = jaxls.scipy.minimize(lambda x: 1e12 if x[0] < 1 else x @ x, [3, 1])
+    assert walled.nfev < 3000 and not walled.success
+
+
+def test_a_sparse_jacobian_takes_few_calls():
+    n, chain = 3000, lambda x: x**3 + x - 2 + np.r_[np.diff(x), 0] / 9
+    pattern = scipy.sparse.eye_array(n) + scipy.sparse.eye_array(n, k=1)
+    result = jaxls.scipy.least_squares(chain, np.zeros(n), jac_sparsity=pattern)
+    assert result.success and result.nfev < n and scipy.sparse.issparse(result.jac)
+    assert_allclose(result.x, 1)
+
+
+def test_a_fit_stays_strictly_inside_its_bounds():
+    points = []
+    result = jaxls.scipy.least_squares(
+        lambda x: points.append(x) or x - [-1, 3], [0, 1], bounds=(0, 2)
+    )
+    assert result.active_mask.tolist() == [-1, 1]
+    assert 0 < np.min(points) <= np.max(points) < 2
+
+
+def test_results_are_scipys_and_can_be_pickled():
+    result = pickle.loads(
+        pickle.dumps(jaxls.scipy.minimize(lambda x: x @ x, [1, 2], bounds=[(-9, 9)] * 2))
+    )
+    assert type(result) is scipy.optimize.OptimizeResult
+    assert_allclose(result.hess_inv.matvec(np.array([1.0, 2])), [0.5, 1], rtol=1e-2)
+
+
+def test_a_jax_model_takes_a_series():
+    model = lambda t, *p: p[0] * jnp.exp(-p[1] * t) + p[2]
+    found = jaxls.scipy.curve_fit(model, pd.Series(T), pd.Series(Y), [1, 1, 1])[0]
+    assert_allclose(found, scipy.optimize.curve_fit(decay, T, Y)[0], rtol=1e-5)
+
+
+def test_a_redescending_loss_does_not_overshoot_from_zero():
+    y = 2 + np.r_[np.zeros(20), np.full(4, 6.0)] + np.sin(np.arange(24)) / 20
+    ours, theirs = both("least_squares", lambda level: level - y, [0.0], loss="arctan", f_scale=0.1)
+    assert_allclose(ours.x, theirs.x, rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_forked_worker_can_fit():
+    program = """
+import multiprocessing, numpy as np
+from jaxls.scipy import least_squares
+def solve(n):
+    return least_squares(lambda x: np.exp(x) - 1, np.ones(n)).success
+assert solve(1)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert all(pool.map_async(solve, [1, 2]).get(120))
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", program], check=True)
+
+
+def test_other_libraries_get_scipys_answers(monkeypatch):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(120, 3))
+    y = features @ [1, -0.5, 0.2] + rng.normal(size=120)
+    kernel = kernels.RBF() + kernels.WhiteKernel()
+    fits = [
+        lambda: linear_model.LogisticRegression(tol=1e-9).fit(features, y > 0).coef_,
+        lambda: linear_model.HuberRegressor(tol=1e-9).fit(features, y).coef_,
+        lambda: linear_model.PoissonRegressor(tol=1e-9).fit(features, np.round(abs(y))).coef_,
+        lambda: GaussianProcessRegressor(kernel).fit(features, y).kernel_.theta,
+        lambda: sm.Logit(y > 0, features).fit(method="minimize", disp=0).params,
+    ]
+    theirs = [fit() for fit in fits]
+    monkeypatch.setattr(scipy.optimize, "minimize", jaxls.scipy.minimize)
+    chex.assert_trees_all_close([fit() for fit in fits], theirs, atol=1e-3)

@@ -5,6 +5,7 @@ import gc
 import tracemalloc
 import types
 import weakref
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxls
+from jaxls._tracing.trace import trace
 from tests.problems import compilations
 
+pytestmark = pytest.mark.jax_internals
 ZEROS = np.zeros(2)
 
 
@@ -114,12 +117,12 @@ def test_two_rules_are_never_taken_for_one(kind):
     assert_allclose(again, np.sin(1))
 
 
-@pytest.mark.parametrize("form", ["jit", "jac"])
+@pytest.mark.parametrize("form", ["closure", "jac"])
 def test_closures_compile_once_and_are_not_kept(form):
     def fit(k):
         data = jnp.asarray(np.full(1000, k + 1.0))
         fun = lambda x: jnp.mean((x - data) ** 2)
-        options = {"fun": jax.jit(fun)} if form == "jit" else {"fun": fun, "jac": jax.grad(fun)}
+        options = {"fun": fun} if form == "closure" else {"fun": fun, "jac": jax.grad(fun)}
         assert_allclose(jaxls.minimize(x0=0.0, gtol=1e-9, **options).x, k + 1)
         return weakref.ref(data)
 
@@ -147,3 +150,70 @@ def test_memory_is_flat_over_many_closures():
     finally:
         tracemalloc.stop()
     assert second - first < 50 * 8000  # the data of 50 fits
+
+
+def test_a_jitted_closure_is_never_stale_and_an_equal_one_compiles_nothing():
+    def solve(level):
+        data = jnp.asarray(np.full(9, level))
+        return jaxls.minimize(jax.jit(lambda x: jnp.mean((x - data) ** 2)), 0.0, gtol=1e-9).x
+
+    assert_allclose([solve(1.0), solve(2.0)], [1, 2])
+    with compilations() as compiled:
+        assert_allclose(solve(1.0), 1)
+    assert not compiled
+
+
+def test_a_users_manifold_schedule_and_search_are_never_stale():
+    holder = types.SimpleNamespace()
+
+    class Level(jaxls.manifolds.Manifold):
+        project = lambda self, x: x * holder.mask
+        tangent = lambda self, x, v: v * holder.mask
+
+    class Shrunk(NamedTuple):
+        max_step: float = np.inf
+        max_trials: int = 1
+        start = lambda self, last, line, step: (None, 0 * step + holder.step)
+        judge = lambda self, state, line, trial: (
+            None,
+            jaxls.searches.Verdict(*[trial.step > 0, trial.step, trial.step > 0, trial.step > 0]),
+        )
+
+    schedule = jaxls.steepest_descent(jaxls.searches.fixed(lambda _: holder.step))
+    for holder.mask, holder.step in ((np.array([1.0, 0]), 0.1), (np.array([0.0, 1]), 0.2)):
+        assert_allclose(
+            jaxls.minimize(square, ZEROS, (1.0,), manifold=Level(), gtol=1e-9).x, holder.mask
+        )
+        assert_allclose(
+            jaxls.minimize(square, ZEROS, (1.0,), method=schedule, gtol=0, maxiter=1).x,
+            2 * holder.step,
+        )
+        assert_allclose(
+            jaxls.line_search(square, ZEROS, ZEROS + 1, (1.0,), Shrunk()).step, holder.step
+        )
+
+
+def test_callbacks_that_were_equal_once_are_not_taken_for_one():
+    def make():
+        centre = [1.0]
+        read = lambda: jax.experimental.io_callback(
+            lambda: np.float32(centre[0]), jax.ShapeDtypeStruct((), "f4")
+        )
+        return centre, lambda: jaxls.minimize(lambda x: (x - read()) ** 2, 0.0, gtol=1e-6).x
+
+    (_, first), (centre, second) = make(), make()
+    first(), second()
+    centre[0] = 5.0
+    assert_allclose([first(), second()], [1, 5])
+
+
+def test_a_whole_exponent_stays_visible_to_the_compiler():
+    programs = [trace(lambda x, p=p: 1.5 * p * x**p, 1.0).program for p in (2.0, 3.0, 1.3, 1.7)]
+    assert programs[0] != programs[1] and programs[2] == programs[3]
+
+
+def test_a_batch_copies_the_buffers_that_it_is_given():
+    buffer, results = np.zeros((3, 4096)), []
+    for buffer[:] in (1.0, 2.0):
+        results.append(jaxls.minimize_batch(square, np.zeros(3), (buffer,), gtol=1e-6))
+    assert_allclose([result.x for result in results], [[1] * 3, [2] * 3])

@@ -140,7 +140,7 @@ def test_an_ill_conditioned_trend_is_finished_and_its_accuracy_is_true(dtype, de
         exact = np.polynomial.Polynomial.fit(years, y, degree)
         assert result.success
         assert squares(np.float64(result.x), features, y) < 1.002 * np.sum((exact(years) - y) ** 2)
-        assert np.max(abs(result.x / exact.convert().coef - 1)) < 100 * result.accuracy
+        assert np.max(abs(result.x / exact.convert().coef - 1)) < 10 * result.accuracy
 
 
 @both_precisions
@@ -152,7 +152,7 @@ def test_the_accuracy_of_random_quadratics_is_never_far_understated(dtype):
 
     for result, (matrix, b) in fits(lambda x, a, b: x @ (a @ x / 2 - b), draw, dtype, seeds=60):
         assert result.success
-        assert np.max(abs(result.x / np.linalg.solve(matrix, b) - 1)) < 100 * result.accuracy
+        assert np.max(abs(result.x / np.linalg.solve(matrix, b) - 1)) < 10 * result.accuracy
 
 
 @each_of(METHODS, quick=["bfgs"])
@@ -185,7 +185,8 @@ def test_an_inflection_is_no_minimum():
 
 def test_sixteen_bits_claim_no_false_success():
     result = jaxls.minimize(lambda x: rosenbrock(x.astype(np.float32)), START.astype(jnp.bfloat16))
-    assert not result.success or result.fun < 0.1
+    assert (result.fun < 0.1) if result.success else result.status == Status.PRECISION_EXHAUSTED
+    assert result.fun < 5  # of 24 at the start
 
 
 def test_kinks_are_not_blamed_on_nan_and_maxiter_bounds_the_work():
@@ -216,11 +217,14 @@ def test_rtol_asks_for_fewer_or_more_digits():
         assert_allclose(result.x, absurd.x, rtol=rtol)
 
 
-def test_a_check_that_cannot_finish_claims_no_accuracy():
-    result = jaxls.minimize(lambda x: jnp.sum((jnp.diff(x) - 1) ** 2), np.zeros(200))
-    assert result.success
-    assert np.isnan(result.accuracy)
+@pytest.mark.exhaustive
+def test_a_check_that_cannot_finish_says_so():
+    n = 20_000
+    fun = lambda x: jnp.sum(jnp.diff(jnp.pad(x[1:], 1)) ** 2) + jnp.cosh(x[0] - 1)
+    result = jaxls.minimize(fun, np.zeros(n))
+    assert not result.verified and np.isnan(result.accuracy)
     assert "claims no accuracy" in result.message
+    assert_allclose(result.x, np.eye(1, n)[0], atol=1e-7)
 
 
 def test_without_a_second_derivative():
@@ -277,5 +281,5 @@ def test_a_narrow_valley_beyond_a_plateau_is_found():
     fun = lambda p: jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2)
     starts = np.stack([np.full(30, 150.0), np.geomspace(50, 600, 30)], 1)
     result = jaxls.minimize_batch(fun, starts)
-    assert result.success.any()
+    assert np.all(result.success | (result.status == Status.PLATEAU)) and result.success.sum() >= 15
     assert_allclose(result.x[result.success, 1], 0.54723748542, rtol=1e-7)

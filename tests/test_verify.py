@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxls._backend.engines import run
 from jaxls._core.options import Options
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
-from jaxls._verify import dense, survey
-from jaxls._verify.conclusion import Verdict, conclude
-from jaxls._verify.curvature import Products, by_differences
+from jaxls._verify import conclusion, dense, edge, iterative, model, profile, scan
+from jaxls._verify.conclusion import Outcome
+from jaxls._verify.curvature import Products, by_differences, hessian_products
 from jaxls._verify.inspection import inspect
 from jaxls._verify.iterative import Effort, estimate_diagonal
-from jaxls._verify.survey import Stage
+from jaxls._verify.meter import Meter
 from tests.problems import random_definite
 
 
@@ -25,12 +26,22 @@ def problem_of(fun, x):
     )
 
 
-def examine(fun, x, start):
-    problem = problem_of(fun, x)
-    point, start_value = problem.evaluate((x,)), fun(start)
-    seen = inspect(problem, point, (start,), start_value, jnp.asarray(1.5e-8), Effort(jnp.int32(0)))
-    found, evaluations = survey.run(problem, seen, survey.blank(x.dtype), 10_000, 0.0)
-    return found, conclude(seen, found), evaluations
+def at(stage, fun, x, start=(0, 0), limit=10_000):
+    """`stage(problem, inspection, meter)`, at x after a solve from `start`."""
+
+    def staged(problem, x, start):
+        point, start_value = problem.evaluate(x), problem.objective(start)[0]
+        seen = inspect(
+            problem, point, start, start_value, jnp.asarray(1.5e-8), Effort(jnp.int32(0))
+        )
+        return stage(problem, seen, Meter(jnp.int32(1), limit))
+
+    x, start = np.array(x, float), np.array(start, float)
+    return run(staged, problem_of(fun, x), (x,), (start,))
+
+
+def whole_check(problem, seen, meter):
+    return conclusion.examine(problem, seen, jnp.zeros(()), jnp.asarray(True), meter)
 
 
 def test_conjugate_axes_resolve_curvature_that_a_matrix_loses():
@@ -81,42 +92,107 @@ def misleading(x):
 misleading.defjvp(lambda x, v: (misleading(*x), -2 * jnp.sum(x[0] * v[0])))
 
 
+bowl = lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1)
+tail = lambda x: 1 + jnp.exp(-x[0]) + (x[1] - 1) ** 2
+hinge = lambda x: 1 + jnp.maximum(3 - x[0], 0) ** 2 + (x[1] - 1) ** 2
+# Its floor is x·y = 1, along which f falls as 1/x, or is least at x = 1/shift.
+bent = lambda shift: lambda x: (x[0] * x[1] - 1) ** 2 + (x[1] - shift) ** 2 + 1e-3
+vee = lambda x: abs(x[0] - 1) + (x[0] - 1) / 2 + (x[0] - 1) ** 2 + (x[1] - x[0]) ** 2 + 1
+
+
 @pytest.mark.parametrize(
-    ("fun", "x", "stage", "verdict"),
+    ("fun", "x", "outcome", "is_quick"),
     [
-        (
-            lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1),
-            [1 + 1e-10, 1],
-            Stage.SETTLED,
-            Verdict.MINIMUM,
-        ),
-        (lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1), [1.1, 1], Stage.ADVANCE, Verdict.LOWER),
-        (lambda x: (x[0] + x[1] - 2) ** 2, [1, 1], Stage.SCANNED, Verdict.MINIMUM),
-        (lambda x: (x[0] - 1) * (x[1] - 1), [1, 1], Stage.SCANNED, Verdict.LOWER),
-        (lambda x: 1 + jnp.exp(-x[0]) + (x[1] - 1) ** 2, [60, 1], Stage.RUNAWAY, Verdict.PLATEAU),
-        (
-            lambda x: 1 + jnp.maximum(3 - x[0], 0) ** 2 + (x[1] - 1) ** 2,
-            [4, 1],
-            Stage.SCANNED,
-            Verdict.MINIMUM,
-        ),
-        (lambda x: 1 + 0 * x[0], [4, 1], Stage.SCANNED, Verdict.PLATEAU),
-        (misleading, [1, 2], Stage.CONTRADICTED, Verdict.STUCK),
+        (bowl, [1 + 1e-10, 1], Outcome.MINIMUM, True),
+        (bowl, [1.1, 1], Outcome.LOWER, True),
+        (lambda x: (x[0] + x[1] - 2) ** 2, [1, 1], Outcome.MINIMUM, False),
+        (lambda x: (x[0] - 1) * (x[1] - 1), [1, 1], Outcome.LOWER, False),
+        (tail, [60, 1], Outcome.PLATEAU, False),
+        (hinge, [4, 1], Outcome.MINIMUM, False),
+        (lambda x: 1 + 0 * x[0], [4, 1], Outcome.PLATEAU, False),
+        (misleading, [1, 2], Outcome.STUCK, False),
+        (bent(-0.01), [1e5, 1e-5], Outcome.PLATEAU, False),
+        (vee, [1, 1], Outcome.MINIMUM, False),
     ],
 )
-def test_how_each_survey_ends(fun, x, stage, verdict):
-    x = jnp.array(x, float)
-    found, conclusion, evaluations = jax.jit(examine, static_argnums=0)(fun, x, jnp.zeros(2))
-    assert (found.stage, conclusion.verdict) == (stage, verdict)
-    assert (evaluations == 3) == (stage in (Stage.SETTLED, Stage.ADVANCE))
-    if verdict == Verdict.LOWER:
-        assert fun(x + conclusion.step[0]) < fun(x)
+def test_how_each_check_ends(fun, x, outcome, is_quick):
+    found, meter = at(whole_check, fun, x)
+    assert found.outcome == outcome
+    assert (meter.used == 3) == is_quick
+    if outcome == Outcome.LOWER:
+        assert fun(jnp.array(x) + found.step[0]) < fun(jnp.array(x))
 
 
-def test_the_noise_is_measured():
+def test_a_budget_stops_the_check():
+    assert at(whole_check, tail, [60, 1], limit=9)[1].used > 9
+
+
+def test_the_noise_and_the_models_mismatch_are_measured():
+    nearby = lambda problem, seen, meter: model.probe_nearby(
+        problem, seen, 0.0, jnp.asarray(True), meter
+    )[0]
     noisy = lambda x: jnp.sum((x - 1) ** 2) + 1e-6 * jax.lax.stop_gradient(jnp.sin(1e16 * x[0]))
-    found, conclusion, _ = jax.jit(examine, static_argnums=0)(
-        noisy, jnp.full(2, 1.0001), jnp.zeros(2)
-    )
-    assert 1e-8 < found.noise < 2e-6
-    assert conclusion.verdict != Verdict.STUCK
+    assert 1e-8 < at(nearby, noisy, [1.0001, 1.0001]).noise < 2e-6
+    assert_allclose(at(nearby, tail, [5, 1]).mismatch, 1 / np.e)
+
+
+@pytest.mark.parametrize(("fun", "x", "decay"), [(tail, [60, 1], 1), (hinge, [4, 1], None)])
+def test_a_scan_finds_the_flat_side_and_the_edge_its_kind(fun, x, decay):
+    def stages(problem, seen, meter):
+        zero, yes = jnp.zeros(()), jnp.asarray(True)
+        scanned, meter = scan.scan_rays(problem, seen, zero, yes, meter)
+        side = scan.side_of(seen, scanned.edge_side, seen.margin(zero))
+        rim, _ = edge.find_edge(
+            problem, seen, side, scanned.edge_step, seen.margin(zero), yes, meter
+        )
+        return scanned, side.direction[0], rim.decay, edge.dies_away(rim, side)
+
+    scanned, direction, found, dies_away = at(stages, fun, x)
+    assert scanned.has_flat_side and scanned.findings.fall.change == 0 and direction[0] < 0
+    assert dies_away == (decay is not None)
+    if decay:
+        assert_allclose(-found * direction[0], decay, rtol=0.01)
+
+
+def test_twins_tell_a_change_from_noise():
+    def judged(twins_change, twins_slope):
+        first, twin = scan.Sample(1.0, 1.0, 2.0), scan.Sample(1.002, twins_change, twins_slope)
+        pair = scan.Pair(jnp.int32(2), first, twin, False)
+        return bool(scan.is_real(pair, 1e-9, 1e-16)), bool(scan.is_swamped(pair, 1e-9, 1e-16, 1.0))
+
+    assert judged(1.002**2, 2.004) == (True, False)
+    assert judged(0.3, -40.0) == (False, True)
+
+
+@pytest.mark.parametrize("shift", [-0.01, 1e-7])
+def test_a_profile_follows_the_floor(shift):
+    def walk(problem, seen, meter):
+        route = profile.along_valley(seen, seen.curvature.valley.leader(1e-8))
+        found = profile.walk(
+            problem, seen, route, seen.margin(jnp.zeros(())), jnp.asarray(True), meter
+        )[0]
+        return route.leader, found.best_x, profile.runs_away(found)
+
+    fun = bent(shift) if shift < 0 else lambda x: bent(shift)(x) - 1e-3
+    leader, best, runs_away = at(walk, fun, [1e5, 1e-5], start=[1, 1])
+    assert (leader, runs_away) == (0, shift < 0)
+    assert_allclose(best.prod(), 1, rtol=1e-6)
+    assert best[0] > 1e10 if runs_away else 0.5 < best[0] * shift < 2
+
+
+@pytest.mark.parametrize("least", [1.0, -0.5])
+def test_the_iterative_measure_gives_newtons_step_or_negative_curvature(least):
+    curvatures, x = np.r_[least, np.linspace(1, 4, 199)], jnp.ones(200)
+    problem = problem_of(lambda x: curvatures @ x**2 / 2, x)
+    point = problem.evaluate((x,))
+    products = hessian_products(problem, point, (x,))
+
+    def measured():
+        found = iterative.measure(
+            Space(), point, (2 * x,), products, 2e-16, None, Effort(jnp.int32(0))
+        )
+        return found.negative, found.finished, found.newton.vector[0]
+
+    negative, finished, newton = jax.jit(measured)()
+    assert (negative, finished) == (least < 0, True)
+    assert negative or np.abs(newton + 1).max() < 0.3

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxls
 from tests.problems import START, rosenbrock, train
 
+pytestmark = pytest.mark.jax_internals
+
 
 def square(x, centre):
     return jnp.sum((x - centre) ** 2)
@@ -106,3 +108,21 @@ def test_complex_parameters_in_an_optax_chain():
         return x + updates, state
 
     assert_allclose(jax.lax.fori_loop(0, 30, conjugated, (x, opt.init(x)))[0], centre, atol=1e-6)
+
+
+def test_a_collective_of_the_surrounding_vmap():
+    centred = lambda y: (
+        jaxls.minimize(lambda x: square(x, y - jax.lax.pmean(y, "all")), 0.0, gtol=1e-9).x
+    )
+    assert_allclose(jax.vmap(centred, axis_name="all")(jnp.arange(3.0)), [-1, 0, 1], atol=1e-9)
+
+
+@pytest.mark.exhaustive
+def test_explicitly_sharded_rows_and_parameters():
+    with jax.set_mesh(jax.make_mesh((4,), ("d",))):
+        t = jax.device_put(np.arange(8.0), jax.P("d"))
+        fit = jaxls.curve_fit(lambda t, a, b: a * t + b, t, 2 * t + 1, [0, 0], absolute_sigma=True)
+        slopes = jax.grad(lambda c: jaxls.minimize(square, 0 * t, (c,), gtol=1e-9).x.sum())(t)
+    assert_allclose(fit.x, [2, 1])
+    assert_allclose(fit.covariance, np.linalg.inv([[140, 28], [28, 8]]))
+    assert_allclose(slopes, 1)

@@ -59,6 +59,7 @@ class Multipliers:
             self.rows.limits(),
             outer.multipliers,
             outer.penalties,
+            outer.offset,
         )
 
     def _inner(self, call: Call, outer: Outer) -> Call:
@@ -101,6 +102,7 @@ class Multipliers:
             error=zero + jnp.inf,
             stalls=jnp.int32(0),
             rtol=zero + FIRST_RTOL,
+            offset=zero,
             is_retry=jnp.asarray(False),
             last_step=self._round_steps(call, jnp.int32(0)),
         )
@@ -143,17 +145,18 @@ class Multipliers:
         is_open = lambda now: self._is_open(call, now) & (now.state.nfev < until)
         return lax.while_loop(is_open, one_round, running)
 
-    def _errors(self, call: Call, x: Vector, c: Array, gaps: Array) -> Array:
-        """Each gap, as a share of the terms that its constraint is made of."""
+    def _terms(self, call: Call, x: Vector, c: Array) -> Array:
+        """The size of what each constraint is made of."""
         space, eps = call.problem.space, call.problem.epsilon(x)
         sizes = sizes_at(space, x, call.x0, eps**0.25)
-        terms = sensitivity(self.rows.values, c, space, x, sizes, eps**0.25) + jnp.abs(c)
-        return jnp.where(gaps == 0, 0, ratio(jnp.abs(gaps), terms, jnp.inf))
+        return sensitivity(self.rows.values, c, space, x, sizes, eps**0.25) + jnp.abs(c)
 
     def _ended_round(self, call: Call, running: Running) -> Round:
         state, _, outer = running
         merit, x, c = self._merit(call, outer), state.point.x, state.point.aux.rows
         gaps, multipliers, _ = merit.implied(c)
+        terms = self._terms(call, x, c)
+        offset = jnp.sum(jnp.abs(multipliers) * terms)
         # A late round begins at its answer, which says nothing about how that was reached.
         moved_before = (state.status == Status.UNVERIFIED.value) & (state.nit > 0)
         status = first_of((moved_before, Status.CONVERGED), otherwise=state.status)
@@ -164,7 +167,8 @@ class Multipliers:
             x=x,
             multipliers=multipliers,
             violation=jnp.max(merit.limits.violation(c) / outer.units),
-            error=jnp.max(self._errors(call, x, c, gaps)),
+            errors=jnp.where(gaps == 0, 0, ratio(jnp.abs(gaps), terms, jnp.inf)),
+            offset=jnp.where(state.point.aux.value < 0, -offset, offset),
             eps=self._inner(call, outer).problem.epsilon(x),
         )
 

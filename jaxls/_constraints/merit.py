@@ -41,6 +41,9 @@ class Merit(Objective):
     limits: Limits
     multipliers: Array
     penalties: Array
+    # A constant as large as the terms of λ·c. Without it, a merit near 0 would seem exact to
+    # digits that rounding in c has taken.
+    offset: Any = 0.0
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -70,7 +73,7 @@ class Merit(Objective):
         self, x: Vector, value: Array, grad: Vector, aux: Any
     ) -> tuple[Array, Vector, Any]:
         gaps, multipliers, _ = self.implied(c := self.rows.values(x))
-        penalty = jnp.sum(gaps * (self.penalties * gaps / 2 - self.multipliers))
+        penalty = jnp.sum(gaps * (self.penalties * gaps / 2 - self.multipliers)) + self.offset
         merit = value + jnp.where(jnp.all(jnp.isfinite(c)), penalty, jnp.nan).astype(value.dtype)
         return merit, vec.sub(grad, self.rows.pull(x, multipliers)), Terms(value, c, aux)
 

@@ -154,6 +154,9 @@ class SecondDifferences:
         self.spacing = EPS ** (0.4 if has_gradient else 0.3)
         self.precision = EPS ** (0.6 if has_gradient else 0.45 if n <= _MOST_CENTRAL else 1 / 3)
 
+    def forget(self) -> None:
+        self._at = None
+
     def _from_values(self, value: Function, x: np.ndarray) -> np.ndarray:
         n, sizes, first = len(x), self.first.sizes(x), self.first
         central = n <= _MOST_CENTRAL

@@ -71,12 +71,12 @@ def number(value: Any) -> np.float64:
     return np.float64(np.asarray(value).item())
 
 
-class _InPython:
+class InPythonMethods:
     second: SecondDifferences
 
     def _objective(self, kind: Any, is_differenced: bool, *fields: Any) -> InPython:
         def answer(method: str, *inputs: Any, options: tuple[Any, ...] = ()) -> Any:
-            return getattr(self, method)(*(v[0] for v in inputs), *options)
+            return getattr(self, method)(*jax.tree.leaves(inputs), *options)
 
         precisions = _OF_DIFFERENCES * is_differenced, self.second.precision
         return InPython(kind(0, _NUMBER, None, *precisions, *fields), answer)
@@ -89,7 +89,7 @@ class _InPython:
         return (matrix + matrix.T) / 2
 
 
-class Scalar(_InPython):
+class Scalar(InPythonMethods):
     def __init__(
         self, fun: Counted, given: dict[str, Any], x0: np.ndarray, box: Any, steps: Any
     ) -> None:
@@ -120,7 +120,7 @@ class Scalar(_InPython):
         return self.second.product(self.value, self.gradient, x, v)
 
 
-class Squares(_InPython):
+class Squares(InPythonMethods):
     def __init__(self, fun: Any, jac: Any, first: Differences, loss: Any, f_scale: float) -> None:
         self.residuals, self.f_scale = fun, f_scale
         self.loss = loss if callable(loss) else NAMED_IN_NUMPY[loss]

@@ -11,6 +11,8 @@ from jaxls import searches, solvers
 from jaxls._optax.solver import Solver
 
 _MAX_DENSE_DEFAULT = 1000  # unknowns, up to which the default is BFGS, as SciPy's always is
+# An iteration of SciPy's constrained methods solves a subproblem, and is worth this many steps.
+STEPS_PER_ITERATION = 10
 _COMMON = "maxiter disp return_all eps finite_diff_rel_step workers"
 _REGION = "gtol initial_trust_radius max_trust_radius eta"
 # For each method: the options that `tol` sets, and the others that it takes.
@@ -22,12 +24,18 @@ _METHODS = {
     "dogleg": ("gtol", _REGION),
     "trust-ncg": ("gtol", _REGION),
     "trust-exact": ("gtol", _REGION),
+    # Their tolerances mean other things, so these two always run to the default rule.
+    "slsqp": ("", "ftol iprint"),
+    "trust-constr": ("", "gtol xtol barrier_tol verbose sparse_jacobian"),
 }
+CONSTRAINED = "slsqp", "trust-constr"
 _SUBPROBLEMS = {"dogleg": "dogleg", "trust-ncg": "steihaug", "trust-exact": "exact"}
 
 
-def method_name(method: Any, n: int, has_bounds: bool) -> str | None:
+def method_name(method: Any, n: int, has_bounds: bool, has_constraints: bool) -> str | None:
     """None if jaxls does not have it."""
+    if method is None and has_constraints:
+        return "slsqp"
     if method is None:
         return "l-bfgs-b" if has_bounds or n > _MAX_DENSE_DEFAULT else "bfgs"
     return name if (name := str(method).lower()) in _METHODS else None
@@ -43,6 +51,8 @@ def read_options(name: str, tol: Any, options: Any) -> dict[str, Any]:
 
 
 def solver(name: str, options: dict[str, Any], n: int) -> Solver:
+    if name in CONSTRAINED:
+        return solvers.bfgs() if n <= _MAX_DENSE_DEFAULT else solvers.lbfgs()
     if name in _SUBPROBLEMS:
         radii = options.get("initial_trust_radius"), options.get("max_trust_radius", math.inf)
         return solvers.trust_region(
@@ -77,6 +87,9 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
 
 
 def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
+    if name in CONSTRAINED:
+        steps = options.get("maxiter")
+        return {"maxiter": steps and steps * STEPS_PER_ITERATION}
     gtol = options.get("gtol")
     norm = 2 if name in _SUBPROBLEMS else options.get("norm", math.inf)
     return {

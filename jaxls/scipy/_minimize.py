@@ -1,5 +1,7 @@
 """SciPy's `minimize`."""
 
+import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +12,11 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from scipy.optimize import minimize as scipy_minimize
 
+from jaxls._constraints.loop import Multipliers
 from jaxls._inputs.bounds import Bounds
 from jaxls._problem.function import trace_function
 from jaxls.scipy import _methods
+from jaxls.scipy._constraints import WeightedRows, as_list, is_known
 from jaxls.scipy._functions import Counted, Scalar
 from jaxls.scipy._solve import (
     SCHEMES,
@@ -41,10 +45,14 @@ def _with_args(function: Any, args: tuple[Any, ...]) -> Any:
     return True if function is True else None
 
 
-def _lacking(name: str | None, method: Any, hess: Any, box: Any, options: Any) -> str | None:
+def _lacking(
+    name: str | None, method: Any, hess: Any, box: Any, listed: list[Any], options: Any
+) -> str | None:
     reasons = {
         f"the method {getattr(method, '__name__', method)}": name is None,
         "updates of a Hessian": not (hess is None or callable(hess) or hess in SCHEMES),
+        f"constraints with {method}": bool(listed) and name not in _methods.CONSTRAINED,
+        "such constraints": not all(map(is_known, listed)),
         "such bounds": box is None,
         "`workers`": (options or {}).get("workers") not in (None, 1, map),
     }
@@ -55,6 +63,11 @@ def _status(name: str, solved: Solved) -> int:
     not_finite = 3 if name in ("bfgs", "cg", "newton-cg") else 2
     numbers = {Status.STOPPED: 99, Status.MAXITER: 1, Status.MAXFEV: 1}
     numbers |= {Status.NONFINITE: not_finite, Status.NONFINITE_START: not_finite}
+    if name == "slsqp":
+        numbers |= {Status.MAXITER: 9, Status.INFEASIBLE: 4}
+    if name == "trust-constr":
+        numbers |= {Status.MAXITER: 0, Status.STOPPED: 3}
+        return 1 if solved.success else numbers.get(solved.status, 4)
     return 0 if solved.success else numbers.get(solved.status, 2)
 
 
@@ -62,6 +75,44 @@ def _inverse_hessian(memory: Any) -> LbfgsInvHessProduct:
     order = np.roll(np.arange(len(memory.curvatures)), -int(memory.slot))
     slots, rows = order[np.asarray(memory.curvatures)[order] > 0], np.asarray(memory.history[0])
     return LbfgsInvHessProduct(rows[2 * slots], rows[2 * slots + 1] / np.asarray(memory.diagonal))
+
+
+def _with_state(callback: Any) -> Any:
+    """The older callback of trust-constr, which stops the solve by returning True."""
+
+    def watcher(intermediate_result: Any) -> None:
+        if callback(intermediate_result.x, intermediate_result):
+            raise StopIteration
+
+    return watcher
+
+
+def _of_constraints(name: str, result: Any, rows: WeightedRows | None) -> dict[str, Any]:
+    nit, each = -(-int(result.nit) // _methods.STEPS_PER_ITERATION), result.multipliers or []
+    y = np.concatenate([np.zeros(0), *each])
+    lower, upper = np.hstack([np.zeros((2, 0)), *(rows.sides if rows else ())])
+    if name == "slsqp":  # equalities first, and then each finite side as an inequality
+        sides = (
+            (y, lower == upper),
+            (np.maximum(y, 0), np.isfinite(lower)),
+            (np.maximum(-y, 0), np.isfinite(upper)),
+        )
+        kept = [a[has & ((lower == upper) == (k == 0))] for k, (a, has) in enumerate(sides)]
+        return {"nit": nit, "multipliers": np.concatenate(kept)}
+    x = np.array(result.x)
+    jacobian = rows.jacobian(x) if rows else np.zeros((0, len(x)))
+    split = lambda array: np.split(array, np.cumsum([len(a) for a in each]))[:-1]
+    return {
+        "nit": nit,
+        "niter": nit,
+        "grad": np.array(result.jac),
+        "lagrangian_grad": result.jac - y @ jacobian,
+        "optimality": float(result.grad_norm),
+        "constr_violation": float(result.violation or 0),
+        "constr": split(rows.values(x)) if rows else [],
+        "jac": split(jacobian),
+        "v": split(-y),
+    }
 
 
 def _for_jax(given: dict[str, Any], x0: np.ndarray) -> dict[str, Any]:
@@ -96,13 +147,13 @@ def minimize(
         fun: The objective, written with NumPy or with `jax.numpy`.
         x0: The start, a vector.
         args: Further arguments of `fun` and its derivatives.
-        method: BFGS, L-BFGS-B, CG, Newton-CG, dogleg, trust-ncg or trust-exact. SciPy runs any
-            other.
+        method: BFGS, L-BFGS-B, CG, Newton-CG, dogleg, trust-ncg, trust-exact, SLSQP or
+            trust-constr. SciPy runs any other.
         jac: The gradient, or True if `fun` returns it too.
         hess: The Hessian.
         hessp: Its product with a vector.
         bounds: A `Bounds`, or a (min, max) for each variable. Every method takes them.
-        constraints: Refused, unless there are none.
+        constraints: SciPy's dictionaries, `LinearConstraint`s or `NonlinearConstraint`s.
         tol: The method's tolerance. With none here or in `options`, the minimum is verified.
         callback: `callback(xk)` or `callback(intermediate_result)`. It may raise `StopIteration`.
         options: SciPy's options for the method.
@@ -118,8 +169,9 @@ def minimize(
     """
     start = np.array(x0, float, ndmin=1)
     n, options = len(start), None if options is None else dict(options)
-    name, box = _methods.method_name(method, n, bounds is not None), _box(bounds, n)
-    lacking = _lacking(name, method, hess, box, options) or (constraints and "constraints")
+    listed, box = as_list(constraints), _box(bounds, n)
+    name = _methods.method_name(method, n, bounds is not None, bool(listed))
+    lacking = _lacking(name, method, hess, box, listed, options)
     if lacking or name is None or start.ndim != 1:
         rest = jac, hess, hessp, bounds, constraints, tol, callback, options
         return by_scipy(scipy_minimize(fun, x0, args, method, *rest), lacking or "such a start")
@@ -127,14 +179,14 @@ def minimize(
     functions = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp}
     given = {key: _with_args(function, args) for key, function in functions.items()}
     for key in ("hess", "hessp"):
-        if given[key] and name not in _SECOND_ORDER:
+        if given[key] and name not in (*_SECOND_ORDER, "trust-constr"):
             warnings.warn(
                 f"Method {name} does not use Hessian information ({key}).", RuntimeWarning, 2
             )
             given[key] = None
     options = _methods.read_options(name, tol, options)
     with jax.enable_x64(True):
-        found = _minimize(name, given, np.clip(start, *box), box, callback, options)
+        found = _minimize(name, given, np.clip(start, *box), box, listed, callback, options)
     if options.get("disp") or options.get("iprint", -1) >= 0:
         print(found.message, f"Current function value: {found.fun:f}", sep="\n")
     return found
@@ -145,6 +197,7 @@ def _minimize(
     given: dict[str, Any],
     x0: np.ndarray,
     box: Any,
+    constraints: list[Any],
     callback: Any,
     options: dict[str, Any],
 ) -> OptimizeResult:
@@ -163,7 +216,13 @@ def _minimize(
         return OptimizeResult(x=np.array(pulse.x[0]), fun=np.float64(pulse.value))
 
     watcher = callback or (options.get("return_all") and (lambda x: None))
-    solved = solve(traced or call.with_objective(own.objective), chosen, watcher, describe)
+    if name == "trust-constr" and callback and len(inspect.signature(callback).parameters) == 2:
+        watcher = _with_state(callback)
+    call, rows = traced or call.with_objective(own.objective), None
+    if constraints:
+        rows = WeightedRows(constraints, x0, box, (options.get("eps"), None))
+        call = dataclasses.replace(call, loop=Multipliers(rows.rows))
+    solved = solve(call, chosen, watcher, describe)
     result = solved.result
     found = OptimizeResult(
         message=solved.message,
@@ -186,6 +245,8 @@ def _minimize(
         found.hess_inv = (
             np.array(result.hess_inv) if name == "bfgs" else _inverse_hessian(solved.memory)
         )
+    if name in _methods.CONSTRAINED:
+        found.update(_of_constraints(name, result, rows))
     if options.get("return_all"):
         found.allvecs = points
     return found

@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from jaxls._api.calls import read_call, trace_call
 from jaxls._backend.driver import Pieces
 from jaxls._backend.numpy.run import NumpyEngine
+from jaxls._backend.numpy.stand_in import InPython
 from jaxls._backend.schedules import Schedule
 from jaxls._core.options import Options
 from jaxls._inputs.bounds import Bounds
@@ -89,7 +90,7 @@ def _show(callback: Any, step: OptimizeResult) -> None:
 
 def solve(call: Call, options: Options, callback: Any, describe: Callable[[Any], Any]) -> Solved:
     """`describe(pulse)` gives what the callback sees of a step."""
-    in_python = not hasattr(call.problem.objective, "applied")
+    in_python = any(isinstance(leaf, InPython) for leaf in jax.tree.leaves(call))
     pieces, cut, shown = Pieces(call, False if in_python or callback else None, Schedule()), None, 0
     try:
         # With a budget of calls, no more than one evaluation is lost when it runs out.

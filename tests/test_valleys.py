@@ -1,0 +1,138 @@
+"""Verdicts where a straight scan is blind: valleys that bend, kinks, wells and large saddles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxls
+from jaxls import Status
+from tests.problems import slow
+
+T = np.linspace(0, 5, 25)
+NOISE = np.random.default_rng(2).normal(size=25)
+both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+# The model, the start, data with no finite minimum, and a distant truth.
+VALLEYS = {
+    "charging": (lambda t, top, time: top * -jnp.expm1(-t / time), [1, 1], T + T**2 / 50, [60, 50]),
+    "logarithm": (
+        lambda t, a, b, c: a * jnp.log(t + b) + c,
+        [1, 1, 0],
+        T + T**2 / 50,
+        [30, 25, -90],
+    ),
+    "flank of a peak": (
+        lambda t, a, at, w: a * jnp.exp(-(((t - at) / w) ** 2)),
+        [9, 6, 3],
+        np.exp(T / 2 + T**2 / 99),
+        [300, 16, 7],
+    ),
+}
+
+
+def fit(model, y, start, dtype, **options):
+    with jax.enable_x64(dtype is np.float64):
+        return jaxls.curve_fit(model, dtype(T), dtype(y), dtype(start), **options)
+
+
+@both_precisions
+@pytest.mark.parametrize("name", ["charging", "logarithm", slow("flank of a peak")])
+def test_a_runaway_ends_promptly_and_its_twin_is_solved(name, dtype):
+    model, start, endless, truth = VALLEYS[name]
+    runaway = fit(model, endless + NOISE / 1e3, start, dtype)
+    assert not runaway.success and runaway.nfev < 3000
+    if name != "flank of a peak":  # whose height overflows before f levels off
+        assert runaway.status == Status.PLATEAU
+        assert "x[0]" in runaway.message and "do not determine" in runaway.message
+    twin = fit(model, np.asarray(model(T, *truth)) + NOISE / 1e3, start, dtype)
+    assert twin.success and np.all(abs(twin.x - np.array(truth)) < 4 * twin.stderr)
+
+
+def test_a_saturated_model_or_a_lost_rate_is_no_success():
+    step = lambda t, height, at: height * jnp.tanh(t + 2000 - at)
+    saturated = fit(step, np.tanh(T - 1) + NOISE / 50, [1, 1], np.float64)
+    assert not saturated.success or saturated.chi2 < 0.1
+    decay = lambda t, a, rate, c: a * jnp.exp(-rate * (t + 0.2)) + c
+    lost = fit(decay, np.exp(-T) + NOISE / 50, [1e7, 80, 0], np.float32)
+    assert not lost.success or lost.chi2 < 0.1
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, b: a * b * t,
+        lambda t, a, b: (a + b) * t,
+        lambda t, a, unused: a * t + (jnp.exp(unused) - jnp.exp(unused)),
+    ],
+)
+def test_a_redundancy_is_a_success_that_claims_no_accuracy(model, dtype):
+    found = fit(model, 2 * T + NOISE / 9, [1, 0.5], dtype)
+    assert found.success and found.verified and np.isposinf(found.accuracy)
+    assert "redundant" in found.message and "settled" not in found.message
+
+
+@both_precisions
+def test_a_minimum_on_a_kink_at_a_data_point(dtype):
+    joined = lambda t, at, level, left, right: level + jnp.where(t < at, left, right) * (t - at)
+    y = np.asarray(joined(T, T[10], 1, -1, 2)) - 0.5 * (T[10] == T) + NOISE / 50
+    found = fit(joined, y, [3, 0, 0, 1], dtype)
+    columns = np.c_[T**0, np.minimum(T - T[10], 0), np.maximum(T - T[10], 0)]
+    assert found.success and found.nit < 300 and np.isfinite(found.stderr).all()
+    assert_allclose(
+        found.x, [T[10], *np.linalg.lstsq(columns, y)[0]], rtol=3 * np.finfo(dtype).eps ** 0.5
+    )
+
+
+def test_a_leap_into_a_singular_matrix_is_not_taken():
+    t = np.linspace(0, 4, 40)
+
+    def misfit(p, y):
+        matrix = jnp.exp(p[0] - np.subtract.outer(t, t) ** 2 / jnp.exp(p[1])) + jnp.exp(
+            p[2]
+        ) * np.eye(40)
+        return y @ jnp.linalg.solve(matrix, y) + jnp.linalg.slogdet(matrix)[1]
+
+    for seed in range(10):
+        result = jaxls.minimize(
+            misfit,
+            np.zeros(3),
+            (np.tanh(t - 2) + np.random.default_rng(seed).normal(0, 0.004, 40),),
+        )
+        assert result.success and 0.002 < np.exp(result.x[2] / 2) < 0.008
+
+
+@pytest.mark.parametrize("n", [500, slow(30_000)])
+def test_a_large_saddle_is_left_or_is_no_success(n):
+    def rod(x):
+        return (
+            jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2)
+            - 2 * (np.pi / (n + 1)) ** 2 * x @ x
+            + jnp.sum(x**4) / n**2
+        )
+
+    result = jaxls.minimize(rod, np.zeros(n), maxiter=20)
+    assert not result.success and not result.verified
+    assert result.fun < 0 if n == 500 else result.status == Status.UNVERIFIED
+
+
+def test_stale_scales_are_forgotten_and_squares_are_never_unbounded():
+    rate = lambda t, a, energy: a * jnp.exp(-energy / (2500 + 130 * t))
+    truth = np.asarray(rate(T, 1e12, 8e4))
+    found = fit(rate, truth * (1 + NOISE / 30), [1, 1], np.float32, sigma=truth / 30)
+    assert found.success and abs(found.x[1] / 8e4 - 1) < 0.02
+    cooling = lambda t, a, time, c: a * jnp.exp(-(50 + 600 * t) / time) + c
+    assert (
+        fit(cooling, np.asarray(cooling(T, 70, 400, 9)), [1, 1, 1], np.float32).status
+        != Status.UNBOUNDED
+    )
+
+
+def test_sixteen_bits_do_not_call_a_slope_a_redundancy():
+    x = jnp.arange(500.0, 530.0, dtype=np.float32)
+    result = jaxls.minimize(
+        lambda b: jnp.mean((b[0] + b[1] * x - (x / 2 - 256)) ** 2), jnp.ones(2, jnp.bfloat16)
+    )
+    assert not result.success or result.fun < 0.5
