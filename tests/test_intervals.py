@@ -18,7 +18,7 @@ T = np.linspace(0, 3, 12)
 NOISE = np.random.default_rng(0).normal(size=(3000, len(T)))
 RISE = scipy.stats.chi2.ppf(0.95, 1) / 2
 line = lambda t, offset, slope: offset + slope * t
-poisson = lambda rate, count: rate - jax.scipy.special.xlogy(count, rate)
+poisson = lambda rate, count: rate - count * jnp.log(rate + (count == 0))
 
 
 def test_a_line_gets_students_interval():

@@ -124,6 +124,7 @@ def test_options_of_the_fits_that_jaxls_lacks_go_to_scipy():
     assert "`factor`" in jaxls.scipy.curve_fit(decay, T, Y, factor=10, full_output=True)[3]
 
 
+@pytest.mark.filterwarnings("ignore:delta_grad")
 @pytest.mark.parametrize("method", [None, "trust-constr"])
 def test_constraints(method):
     disc = scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)

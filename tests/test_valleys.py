@@ -43,9 +43,8 @@ def test_a_runaway_ends_promptly_and_its_twin_is_solved(name, dtype):
     model, start, endless, truth = VALLEYS[name]
     runaway = fit(model, endless + NOISE / 1e3, start, dtype)
     assert not runaway.success and runaway.nfev < 3000
-    if name != "flank of a peak":  # whose height overflows before f levels off
-        assert runaway.status == Status.PLATEAU
-        assert "x[0]" in runaway.message and "do not determine" in runaway.message
+    assert runaway.status == Status.PLATEAU
+    assert "x[0]" in runaway.message and "do not determine" in runaway.message
     twin = fit(model, np.asarray(model(T, *truth)) + NOISE / 1e3, start, dtype)
     assert twin.success and np.all(abs(twin.x - np.array(truth)) < 4 * twin.stderr)
 

@@ -195,4 +195,4 @@ def test_the_iterative_measure_gives_newtons_step_or_negative_curvature(least):
 
     negative, finished, newton = jax.jit(measured)()
     assert (negative, finished) == (least < 0, True)
-    assert negative or np.abs(newton + 1).max() < 0.3
+    assert negative or np.linalg.norm(curvatures * (newton + 1)) < 0.1 * np.linalg.norm(curvatures)

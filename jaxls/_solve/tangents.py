@@ -76,11 +76,12 @@ def _derivative(function: Operator, at: Vector, along: Vector, pairing: Any) -> 
         pull = lambda cotangent: jax.grad(pairing)(at, cotangent)
         if pairing is None or not works(pull, like):
             pull = _by_entries(push, at)  # type: ignore[assignment]
-    # These maps have no derivatives of their own, so a second derivative is NaN.
+    # JAX transposes only square maps, with every input linear. These have no
+    # derivatives of their own, so a second derivative is NaN.
     return _linear(
         lambda pair: (vec.zeros_like(along), push(pair[0])),
         lambda pair: (pull(pair[1]), like),
-        (along, like),
+        (along, vec.each(lambda a: a + (0 * _witness(along)).astype(a.dtype), like)),
         _one_with_no_derivative(_witness(at)),
     )[1]
 

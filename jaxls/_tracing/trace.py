@@ -155,6 +155,7 @@ def first_that_works(ways: Sequence[Callable[..., Any]], *args: Any) -> tuple[in
     for number, way in enumerate(ways):
         try:
             closure = trace(way, *args)
+            _require_alive(closure)
         except jax.errors.UnexpectedTracerError:
             raise  # no other way would do better
         except Exception as error:  # a callback, a loop and a user's rule each raise their own
@@ -170,6 +171,12 @@ def first_that_works(ways: Sequence[Callable[..., Any]], *args: Any) -> tuple[in
         raise errors[0]
     finally:
         errors.clear()  # or the traceback and this frame would keep each other's data alive
+
+
+def _require_alive(closure: Closure) -> None:
+    """A rule may have captured a value of a trace that has ended. Using one raises the error."""
+    if tracers := [a for a in closure.captured if isinstance(a, jax.core.Tracer)]:
+        jax.eval_shape(lambda: jax.lax.optimization_barrier(tracers))
 
 
 def _can_lower_alone(closure: Closure, args: Any) -> bool:

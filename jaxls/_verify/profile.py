@@ -57,6 +57,7 @@ class Profile(NamedTuple):
     side: Array
     stations: Array  # on this side
     level: Array  # of those, how many in a row have shown no change
+    plane: Array  # the change at which that run began
     stride: Array
     centre: Station
     last: Station
@@ -65,6 +66,8 @@ class Profile(NamedTuple):
     outward: Array  # an `Ending`, like the next
     inward: Array
     outward_falls: Array  # in number
+    last_fall: Array
+    steady_falls: Array  # in a row outward, each a little smaller than the last
     outward_margin: Array
     inward_rise: Array
 
@@ -82,14 +85,18 @@ def _station_at(
         matmul(axes.rows, vec.ravel(point.grad)),
         rank.is_strong(axes.strengths, products.precision),
     )
-    steps = jnp.where(others & strong, -ratio(slopes, jnp.abs(axes.curvatures)), 0)
     # Noise grows with the terms that cancel in f, and that of rounding x with their square.
     energy = jnp.sum(axes.diagonal * x * x)
     growth = jnp.sqrt(jnp.maximum(ratio(energy, seen.curvature.scales.energy), 1))
+    margin = jnp.maximum(growth * margin, seen.eps**2 * energy)
+    steps = -ratio(slopes, jnp.abs(axes.curvatures))
+    # Along a redundancy the step is rounding over rounding, so a weak axis must promise a gain.
+    promises = rank.is_resolved(axes.strengths, products.precision) & (-steps * slopes > margin)
+    steps = jnp.where(others & (strong | promises), steps, 0)
     return Station(
         x=x,
         change=(point.value - seen.point.value).astype(x.dtype),
-        margin=jnp.maximum(growth * margin, seen.eps**2 * energy),
+        margin=margin,
         tangent=axes.rows[leader],
         newton=matmul(steps, axes.rows),
         gain=-jnp.sum(steps * slopes) / 2,
@@ -136,7 +143,7 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
     rise = station.change - jnp.minimum(last.change, before.centre.change)
     blocked = jnp.abs(station.x - last.x)[route.leader] < jnp.abs(before.stride) / limits.RISEN
     rose = blocked | (on_floor & (rise > limits.FLAT * station.margin))
-    fell = ~is_centre & (station.change < last.change - station.margin)
+    fell = ~is_centre & (station.change < before.plane - station.margin)
     level, stations = jnp.where(fell, 0, before.level + 1), before.stations + 1
     is_level = (level >= limits.LEVEL_STATIONS) & (is_outward | (stations >= route.least_inward))
     ending = first_of(
@@ -146,6 +153,9 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
     is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * station.margin)
     centre = select(is_centre, station, before.centre)
     falls = before.outward_falls + vec.count(is_outward & fell)
+    fall = last.change - station.change
+    steady = (fall < before.last_fall) & (fall > limits.STEADY * before.last_fall)
+    steady_falls = jnp.where(steady, before.steady_falls + 1, 0)
     # With no floor at the centre, or a fall outward, there is no more to learn.
     is_over = ended & ((is_centre & ~on_floor) | (is_outward & (falls > 1)))
     stride = first_of(
@@ -158,6 +168,7 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
         side=first_of((is_over, _DONE), otherwise=side + vec.count(ended)),
         stations=jnp.where(ended, 0, stations),
         level=jnp.where(ended, 0, level),
+        plane=first_of((ended, centre.change), (fell, station.change), otherwise=before.plane),
         stride=stride,
         centre=centre,
         last=select(ended, centre, station),
@@ -166,6 +177,8 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
         outward=jnp.where(is_outward, ending, before.outward),
         inward=jnp.where(side == _INWARD, ending, before.inward),
         outward_falls=falls,
+        last_fall=fall,
+        steady_falls=jnp.where(is_outward & on_floor & fell, steady_falls, before.steady_falls),
         outward_margin=jnp.where(is_outward, station.margin, before.outward_margin),
         inward_rise=rise,
     )
@@ -196,6 +209,7 @@ def walk(
         side=first_of((wanted, _CENTRE), otherwise=_DONE),
         stations=none,
         level=none,
+        plane=zero,
         stride=zero,
         centre=here,
         last=here,
@@ -204,6 +218,8 @@ def walk(
         outward=lost,
         inward=lost,
         outward_falls=none,
+        last_fall=zero,
+        steady_falls=none,
         outward_margin=margin,
         inward_rise=zero,
     )
@@ -215,13 +231,14 @@ def along_valley(seen: Inspection, leader: Array) -> Route:
     scales = seen.curvature.scales
     x, first = vec.ravel(seen.point.x)[leader], jnp.abs(vec.ravel(seen.start))[leader]
     reach = seen.curvature.valley.reach[leader]  # type: ignore[union-attr]
+    size = jnp.maximum(jnp.abs(x), limits.LEADING * reach)
     grown = ratio(jnp.abs(x), jnp.where(first > 0, first, largest_of(scales.first)))
     back = jnp.log(jnp.maximum(grown, 1)) / math.log(limits.STRIDE)
     return Route(
         leader=leader,
-        stride=jnp.where(x < 0, -reach, reach) * (limits.STRIDE - 1),
+        stride=jnp.where(x < 0, -size, size) * (limits.STRIDE - 1),
         inward_ratio=jnp.full_like(x, 1 / limits.STRIDE),
-        least_inward=back.astype(jnp.int32) + 2,
+        least_inward=back.astype(jnp.int32) + 2 * limits.LEVEL_STATIONS,
     )
 
 
@@ -243,7 +260,12 @@ def runs_away(profile: Profile) -> Array:
     """
     gradual = profile.inward_rise < limits.RISEN * limits.FLAT * profile.outward_margin
     hidden = (profile.inward == Ending.ROSE.value) & gradual
-    return (profile.outward == Ending.LEVEL.value) & ((profile.outward_falls > 1) | hidden)
+    levelled = (profile.outward == Ending.LEVEL.value) & ((profile.outward_falls > 1) | hidden)
+    # The valley may narrow beyond the precision, or lengthen beyond the range, before f is level.
+    endless = (profile.outward == Ending.LOST.value) & (
+        profile.steady_falls >= limits.LEVEL_STATIONS
+    )
+    return levelled | endless
 
 
 def is_enclosed(profile: Profile) -> Array:

@@ -68,6 +68,8 @@ SHARP = 1.4
 STRIDE = 1.75
 MAX_STATIONS = 64  # on a side: enough for a tail like 1/x to fall from f to its rounding
 LEVEL_STATIONS = 3  # with no change in f, after which a side is level. They span a factor of 5.
+# On a tail like 1/x, each fall is 1/STRIDE of the last. Toward a minimum it is under 1/STRIDE².
+STEADY = 0.45
 CORRECTIONS = 24  # evaluations at a station. From a tangent, Newton's method needs about five.
 ALIGNED = 1 / 4  # a kink is one variable's if no other's slope jumps by this share of its own
 
