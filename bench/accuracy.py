@@ -159,7 +159,7 @@ def run_nist(options):
 
 
 def _tally(label, outcomes):
-    """`outcomes` gives each problem's name, whether it is solved, and whether success is claimed."""
+    """`outcomes` gives each problem's name, whether it is solved, and whether it claims so."""
     table, found = (
         Table("accuracy", "CUTEst", "set, solver", "solved", "of", "false successes", "unsolved"),
         [],

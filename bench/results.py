@@ -34,7 +34,8 @@ def text(cell):
 
 def machine():
     device = jax.devices()[0]
-    return f"{device.platform}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{device.platform}, {os.cpu_count()} cores, {versions}"
 
 
 class Table:

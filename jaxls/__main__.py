@@ -32,14 +32,16 @@ def compare_methods() -> None:
 
 
 def fit_curves() -> None:
-    rng, t = np.random.default_rng(0), jnp.linspace(0, 4, 40)
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 40)
     truth = rng.uniform([1, 0.5, 0], [3, 2, 1], (FITS, 3))
-    observed = decay(t, *jnp.split(truth, 3, axis=1)) + rng.normal(0, 0.02, (FITS, len(t)))
+    height, rate, floor = truth.T[..., None]
+    observed = height * np.exp(-rate * t) + floor + rng.normal(0, 0.02, (FITS, len(t)))
 
     def fit(y: Array) -> jaxls.Fit:
         return jaxls.curve_fit(decay, t, y, [1.0, 1.0, 0.0])
 
-    print(f"\nOne noisy decay, whose true parameters are {truth[0].round(3)}\n{fit(observed[0])}")
+    print(f"\nOne noisy decay, whose true parameters are {truth[0].round(3)}")
+    print(fit(observed[0]), flush=True)
     seconds, fit_all = [], jax.jit(jax.vmap(fit))
     for _ in range(2):
         start = time.perf_counter()
@@ -56,8 +58,8 @@ def main() -> None:
     print(
         f"jaxls {jaxls.__version__}, JAX {jax.__version__}, device {jax.devices()[0].device_kind}"
     )
-    compare_methods()
     fit_curves()
+    compare_methods()
 
 
 if __name__ == "__main__":

@@ -35,8 +35,9 @@ _MESSAGES = {
     "values. If the minimum lies on the edge of the domain, give that edge as "
     "bounds=jaxls.Bounds(lower, upper). With a fixed step, shorten it.",
     Status.PLATEAU: "No finite minimum was found after {steps}: f levels off at {fun}{runaway}, "
-    "so the small gradient, {grad}, proves nothing.{undetermined} If the best value lies at infinity, as with "
-    "separable data, add bounds or a penalty. Otherwise this is a plateau: try another start.",
+    "so the small gradient, {grad}, proves nothing.{undetermined} If the best value lies at "
+    "infinity, as with separable data, add bounds or a penalty. Otherwise this is a plateau: try "
+    "another start.",
     Status.SADDLE: "Stopped at a saddle or maximum after {steps}: f = {fun} and the gradient is "
     "{grad}, but the curvature is negative. Perturb x, or use a search other than `fixed`.",
     Status.OFF_MANIFOLD: "Not started: x0 is not on the manifold. Call manifold.project(x0) first.",
@@ -47,10 +48,10 @@ _MESSAGES = {
     Status.RUNNING: "Still running after {steps}. Continue with resume=result.",
     Status.INVALID_BOUNDS: "Not started: a lower bound or limit is above its upper one, or is NaN. "
     "Give lower <= upper, with an infinity for no bound.",
-    Status.UNVERIFIED: "Not verified after {steps}: the start is stationary, with f = {fun}, but the "
-    "check ran out before it could rule out a saddle. Start from a slightly different point.",
-    Status.INFEASIBLE: "No feasible point was found after {steps}: {violated} cannot be met near x. "
-    "Look for constraints or bounds that contradict each other, or try another start.",
+    Status.UNVERIFIED: "Not verified after {steps}: the start is stationary, with f = {fun}, but "
+    "the check ran out before it could rule out a saddle. Start from a slightly different point.",
+    Status.INFEASIBLE: "No feasible point was found after {steps}: {violated} cannot be met near "
+    "x. Look for constraints or bounds that contradict each other, or try another start.",
 }
 _FLOAT64 = (
     ' For more digits, call jax.config.update("jax_enable_x64", True) at start-up and use float64 '
@@ -61,8 +62,8 @@ _UNMEASURED = (
     "claims no accuracy for x. The problem may be redundant or ill-conditioned"
 )
 _REDUNDANT = (
-    "f is at its minimum, but some direction leaves it unchanged. The problem is redundant, so this "
-    "x is one of many"
+    "f is at its minimum, but some direction leaves it unchanged. The problem is redundant, so "
+    "this x is one of many"
 )
 _POOR = 1e-5  # a relative error that deserves that advice
 

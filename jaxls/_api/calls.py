@@ -226,7 +226,7 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
 
 
 def _with_default_for_constraints(call: Call, options: Options) -> Call:
-    """Newton's method, if the problem is small. A merit is stiff, and Newton's steps do not mind."""
+    """Newton's method, if the problem is small. A merit is stiff, which Newton's steps allow."""
     objectives = call.problem.objective, call.loop.rows.weighted  # type: ignore[attr-defined]
     x = example(call.x0)
     if options.method is not None or not is_small(call.problem.space, x):

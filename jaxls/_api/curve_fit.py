@@ -128,7 +128,10 @@ def _read_data(
     at_start = lambda xdata: predict(curve.model, xdata, jax.tree.map(jnp.asarray, p))
     xdata = measurements.with_floats(measurements.read_xdata(xdata, nan_policy == "omit"), at_start)
     found = measurements.read_measurements(xdata, ydata, sigma, nan_policy == "omit")
-    rows, n = found.y.size * (1 + jnp.iscomplexobj(found.y)), vec.dimension(jax.tree.leaves(p))
+    rows, n = (
+        found.y.size * (1 + jnp.iscomplexobj(found.y)),
+        vec.dimension(tuple(jax.tree.leaves(p))),
+    )
     require_factorable(n, rows, "Use least_squares, which needs none.")
     return measurements.without_bad_padding(xdata, found, at_start), found
 

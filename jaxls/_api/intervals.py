@@ -42,7 +42,7 @@ def intervals(
 ) -> Intervals:
     """For each variable, where `fun`, minimized over the others, has risen by χ²₁(level)/2.
 
-    Unlike x ± 1.96 standard errors, such an interval may be lopsided, end at a bound or be infinite.
+    Unlike x ± 1.96 standard errors, the interval may be lopsided, end at a bound or be infinite.
 
     Args:
         fun: Minus the log-likelihood, summed over the data and not averaged.

@@ -26,7 +26,8 @@ def by_number(call: Call) -> Iterator[tuple[Call, Callable[[], None]]]:
     if callback is None or is_staged():
         yield call, lambda: None
         return
-    number, errors = next(_NUMBERS) % 2**31, []
+    number = next(_NUMBERS) % 2**31
+    errors: list[BaseException] = []
 
     def listener(iterate: Any) -> None:
         try:

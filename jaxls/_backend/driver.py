@@ -177,7 +177,8 @@ class Pieces:
                 if not pulse.is_open:
                     return self.report()
                 if bar and bar.interrupted:
-                    return self.report()._replace(status=np.int32(Status.INTERRUPTED))
+                    status: Any = np.int32(Status.INTERRUPTED)
+                    return self.report()._replace(status=status)
 
 
 @contextlib.contextmanager

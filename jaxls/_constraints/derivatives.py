@@ -50,7 +50,7 @@ def _gaps(rows: Rows, x: Vector, y: Array) -> Array:
 def _with_active_rows(
     problem: Problem, rows: Rows, x: Vector, y: Array, found: Array, penalties: Array
 ) -> Problem:
-    """The merit in which active constraints are equalities that hold at x, and the others absent."""
+    """The merit whose active constraints are equalities that hold at x, and the others absent."""
     active, c = is_active(rows, found), rows.values(x)
     limits = Limits(jnp.where(active, c, -jnp.inf), jnp.where(active, c, jnp.inf))
     return Problem(Merit(problem.objective, rows, limits, y, penalties), problem.space)

@@ -177,7 +177,7 @@ class Multipliers:
         ended, learner = self._ended_round(call, running), call.stepper.learner
         status = ended.verdict()
         following = ended.following(likes_stiffness=learner.uses_hessian or learner.uses_residuals)
-        # A first penalty that was too weak may have let x wander to a local minimum of the violation.
+        # Too weak a first penalty may have let x wander to a local minimum of the violation.
         retry = (status == Status.INFEASIBLE.value) & ~outer.is_retry
         following = select(retry, retried(outer, call.problem.space.clip(call.x0)), following)
         following = following._replace(last_step=self._round_steps(call, state.nit))

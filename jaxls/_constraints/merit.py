@@ -56,7 +56,7 @@ class Merit(Objective):
     @property
     def shapes(self) -> tuple[Any, Any]:
         value, aux = self.objective.shapes
-        rows = jax.ShapeDtypeStruct(self.multipliers.shape, self.multipliers.dtype)
+        rows: Any = jax.ShapeDtypeStruct(self.multipliers.shape, self.multipliers.dtype)
         return value, Terms(value=value, rows=rows, aux=aux)
 
     def implied(self, c: Array) -> Implied:

@@ -116,7 +116,8 @@ def trace_rows(
     constraints, structure = read_constraints(given)
     if not constraints:
         return None
-    in_batch, dtype, shapes = isinstance(x[0], Batched), vec.scalar_dtype(example(x)), []
+    in_batch, dtype = isinstance(x[0], Batched), vec.scalar_dtype(example(x))
+    shapes: list[Any] = []
 
     def values(x: Any, *args: Any) -> list[Array]:
         outputs = [as_rows(name, c.fun(x, *args)) for name, c in constraints.items()]

@@ -28,7 +28,7 @@ def sensitivity(
     sizes: Vector,
     step: float,
 ) -> Array:
-    """The change in each entry of a function for a move of x by `sizes`, measured over `step` of it.
+    """The change in a function's entries for a move of x by `sizes`, measured over `step` of it.
 
     Unlike a gradient, this is not 0 at a stationary point, and needs no matrix.
     """

@@ -131,7 +131,7 @@ def _scaled_gram(objective: Any, x: Vector, lengths: Array, free: Array) -> Arra
 
 
 def _robust_variance(objective: Any, x: Vector, data: Data, rank: Array) -> tuple[Array, Array]:
-    """Huber's (1981, section 7.6): K²·Σψ²/(m − p) over the square of the mean of ψ′, and that mean."""
+    """Huber's (1981, section 7.6): K²·Σψ²/(m − p) over the squared mean of ψ′, and that mean."""
     sums = objective.influence(x, data.points)
     m, p = (jnp.asarray(count, sums.squares.dtype) for count in (data.points, rank))
     mean = sums.slopes / m

@@ -67,7 +67,8 @@ def draws_for(n: int, rows: int, dtype: Any) -> Draws:
     jitter = _JITTER * rng.uniform(-1, 1, shape) * rng.random(shape) ** 2
     floats = signs * 10 ** rng.uniform(low, high), rng.random(shape), 1 + jitter
     factor, place, jitter = (a.astype(dtype) for a in floats)
-    return Draws(unit.astype(np.int32), factor, place, rng.random(shape) < 0.5, is_new, jitter)
+    drawn: Any = unit.astype(np.int32), factor, place, rng.random(shape) < 0.5, is_new, jitter
+    return Draws(*drawn)
 
 
 def _new_guesses(draws: Draws, xs: Array, ys: Array, lower: Array, upper: Array) -> Array:

@@ -62,7 +62,7 @@ class Intervals(NamedTuple):
 
 def _explain(found: Intervals) -> str:
     if found.improved:
-        return "Profiling found a lower minimum, so the intervals are not valid. Solve again from `best`."
+        return "Profiling found a lower minimum, so the intervals are not valid. Restart at `best`."
     if found.success:
         return "Profile intervals at a minimum."
     if names := entry_names(jax.tree.map(lambda a, b: np.isnan(a) | np.isnan(b), *found[:2])):

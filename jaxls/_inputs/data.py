@@ -20,7 +20,8 @@ def native(value: Any, name: str) -> Any:
     if np.ma.is_masked(value):
         raise TypeError(
             f"{name} is a masked array, and only you know what its masked entries mean. Pass "
-            "`.filled(...)` and the mask separately, or `.compressed()`. In curve_fit, pass nan_policy='omit'."
+            "`.filled(...)` and the mask separately, or `.compressed()`. In curve_fit, "
+            "pass nan_policy='omit'."
         )
     if isinstance(value, np.ma.MaskedArray):
         value = value.data

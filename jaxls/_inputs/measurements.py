@@ -126,9 +126,9 @@ def with_floats(xdata: Any, predict: Callable[[Any], Any]) -> Any:
             ]
             # Labels that are used as indices raise one error or another, or a warning.
             with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
-                jax.eval_shape(functools.partial(predict, treedef.unflatten(changed)))
+                jax.eval_shape(functools.partial(predict, jax.tree.unflatten(treedef, changed)))
                 leaves = changed
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def numbers_in(xdata: Any) -> list[Any]:
@@ -208,7 +208,7 @@ def read_measurements(xdata: Any, ydata: Any, sigma: Any, omits: bool) -> Measur
     if y.size == 0:
         raise ValueError("ydata is empty. Pass at least one point.")
     sigma = None if sigma is None else _floats("sigma", _unmasked(sigma) if omits else sigma)
-    missing = _missing(xdata, y, sigma) if omits else False
+    missing: Any = _missing(xdata, y, sigma) if omits else False
     xp: Any = jnp if _is_traced(missing, sigma) else np
     if sigma is not None and y.ndim == 1 and sigma.shape == y.shape * 2:
         if omits:  # a missing point is independent of the others

@@ -60,7 +60,7 @@ def traced_manifold(manifold: Any, leaf: Any) -> Any:
     if not _is_users(manifold):
         return manifold
     x = example(leaf)
-    real = jax.ShapeDtypeStruct((), jnp.finfo(x.dtype).dtype)
+    real: Any = jax.ShapeDtypeStruct((), jnp.finfo(x.dtype).dtype)
     methods = {name: trace(getattr(manifold, name), *[x] * n) for name, n in _OF_MANIFOLDS.items()}
     methods |= {"curve": trace(manifold.curve, x, x, real)}
     tolerance = vec.epsilon((x, jnp.float32(0))) ** 0.5  # the one that a solve asks with
@@ -69,7 +69,8 @@ def traced_manifold(manifold: Any, leaf: Any) -> Any:
 
 
 def _traced_search(search: Any, real: Any) -> Any:
-    line, trial = Line(real, real, jax.ShapeDtypeStruct((), jnp.int32)), Trial(real, real, real)
+    count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+    line, trial = Line(real, real, count), Trial(real, real, real)
     if not _is_users(search):
         if not callable(schedule := getattr(search, "step", None)):
             return search
@@ -93,7 +94,7 @@ def _traced(value: Any, method: str, dtype: Any, *inputs: Any) -> Any:
 
 
 def traced_stepper(stepper: Any, x: Any) -> Any:
-    """With its search, schedule, initial-step rule and modification traced, if they are a user's."""
+    """With its search, schedule, initial-step rule and modification traced, if a user's own."""
     x = example(x)
     dtype, n = vec.scalar_dtype(x), vec.dimension(x)
     real, learner = jax.ShapeDtypeStruct((), dtype), stepper.learner

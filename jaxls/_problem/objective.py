@@ -166,7 +166,9 @@ def with_rules_applied(build: Callable[..., Any], arguments: Any, x: Any, names:
     if not has_rules(objective):
         return objective
     with contextlib.suppress(jax.errors.UnexpectedTracerError):
-        return objective.with_rules_applied(x, names)
+        applied = objective.with_rules_applied(x, names)
+        if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(applied.applied)):
+            return applied
     # A rule reads a value of the trace that has ended, so run the user's Python again.
     fields = vars(build(arguments, Untraced))
     untraced = {name: f for name, f in fields.items() if isinstance(f, Untraced)}

@@ -65,7 +65,7 @@ class Residuals(Differentiated, SumOfSquares):
         tree, aux = self.fun(x, self.args)
         return vec.ravel(tuple(jax.tree.leaves(tree))), aux
 
-    def _of_flat(self, x: Vector) -> autodiff.Flat:
+    def _of_flat(self, x: Vector) -> Callable[[Array], Array]:
         return lambda flat: self._flat(vec.unravel(flat, x))[0]
 
     def _cost(self, r: Array) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 Users restore a saved state into a template, so the keys, shapes and dtypes here can never change.
 They are those of format 1, whose check worked differently. Later formats keep what the
-rule must remember in some of the same fields, and measure the rest again. Arrays may have leading batch axes.
+rule must remember in some of the same fields, and measure the rest again. Arrays
+may have leading batch axes.
 """
 
 import math

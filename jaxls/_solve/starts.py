@@ -69,7 +69,7 @@ def read_starts(starts: Any, x: Any, treedef: Any) -> Given | Drawn | None:
             starts - 1, 1
         )
         return Drawn(
-            *(a.astype(vec.scalar_dtype(x)) for a in (shares, scipy.special.ndtri(shares)))
+            *(a.astype(vec.scalar_dtype(x)) for a in (shares, scipy.special.ndtri(shares)))  # type: ignore[arg-type]
         )
     if len(x) == 1 and type(starts) in (list, tuple) and treedef.num_nodes == 1:
         starts = jnp.asarray(starts)

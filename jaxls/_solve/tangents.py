@@ -1,4 +1,4 @@
-"""Derivatives of a function of a solve's data, in both modes, whichever mode the function allows."""
+"""Derivatives of a function of a solve's data, in both modes, whichever the function allows."""
 
 import functools
 from collections.abc import Callable
@@ -116,7 +116,9 @@ def tangent_of(
     ]
     if moving and kept:
         at, along = (tuple(jnp.asarray(each[k]) for k in moving) for each in (operands, tangents))
-        of_values = pairing and (lambda values, u: pairing(with_values(values), tree.unflatten(u)))
+        of_values = pairing and (
+            lambda values, u: pairing(with_values(tuple(values)), jax.tree.unflatten(tree, u))
+        )
         found = _derivative(
             of_moving, at, vec.select(trusted, along, vec.zeros_like(at)), of_values
         )
@@ -142,7 +144,7 @@ _known.defjvp(_known_jvp, symbolic_zeros=True)
 
 
 def with_derivative(value: Any, trusted: Any, function: Callable[..., Any], *inputs: Any) -> Any:
-    """`value`, with the derivative of `function(*inputs)`. That is not called until it is needed."""
+    """`value`, with the derivative of `function(*inputs)`. That is called only when needed."""
     return _known(function, *split(inputs), value, jnp.asarray(trusted))
 
 

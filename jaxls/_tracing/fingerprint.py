@@ -90,8 +90,8 @@ def _of_parameter(value: Any, nested: list[Fingerprint]) -> Hashable:
         return type(value), _of_parameter(tuple(value), nested)
     if dataclasses.is_dataclass(value) and _wraps_a_callback(type(value)):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return type(value), _of_parameter(fields, nested)
-    return type(value), hashable(value)
+        return type(value), _of_parameter(fields, nested)  # type: ignore[return-value]
+    return type(value), hashable(value)  # type: ignore[return-value]
 
 
 # JAX keeps the jaxpr of a jitted function, so a large library's is read only once.

@@ -22,8 +22,8 @@ def float_literals(jaxpr: Any) -> dict[Position, Any]:
         for number, (atoms, name) in enumerate(rows)
         for place, atom in enumerate(atoms)
         if isinstance(atom, core.Literal)
-        and atom.aval.dtype.kind in "fc"
-        and not atom.aval.shape
+        and atom.aval.dtype.kind in "fc"  # type: ignore[attr-defined]
+        and not atom.aval.shape  # type: ignore[attr-defined]
         and not (name == "pow" and place == 1 and np.asarray(atom.val) in _FAST_EXPONENTS)
     }
 
@@ -75,7 +75,7 @@ class Program:
         entries = [lax.index_in_dim(a, k, keepdims=False) for a in floats for k in range(len(a))]
         jaxpr, operands = self._with_variables, [*constants, *inputs, *entries]
         typed = [_as_traced(a, var.aval) for a, var in zip(operands, jaxpr.invars, strict=True)]
-        return self._out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, (), *typed))
+        return jax.tree.unflatten(self._out_tree, jax.core.eval_jaxpr(jaxpr, (), *typed))
 
 
 def _as_traced(operand: Any, aval: Any) -> Any:

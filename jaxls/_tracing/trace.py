@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from jaxls._tracing.program import Program, by_dtype, float_literals
 
 with jax.core.eval_context():
     _TOP_LEVEL = core.get_opaque_trace_state()
+_ENDED: weakref.WeakSet[Any] = weakref.WeakSet()  # the traces that `trace` has finished
 
 
 def is_top_level() -> bool:
@@ -112,11 +114,24 @@ def _snapshot(constant: Any) -> Any:
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
+def _maker(value: Any) -> Any:
+    """The trace that made a tracer, where JAX tells."""
+    return getattr(value, "_trace", None) if isinstance(value, jax.core.Tracer) else None
+
+
 def trace(fun: Callable[..., Any], *args: Any) -> Closure:
-    args = example(args)
+    args, makers = example(args), []
+
     # A new function object each time, or JAX would answer from its own cache.
+    def traced(*inputs: Any) -> Any:
+        makers.extend(filter(None, map(_maker, jax.tree.leaves(inputs)[:1])))
+        return fun(*inputs)
+
     with mesh_of(jax.tree.leaves(args)):
-        closed, shapes = jax.make_jaxpr(lambda *inputs: fun(*inputs), return_shape=True)(*args)
+        closed, shapes = jax.make_jaxpr(traced, return_shape=True)(*args)
+    _ENDED.update(makers)
+    if any(_maker(constant) in _ENDED for constant in closed.consts):
+        raise jax.errors.UnexpectedTracerError("A custom rule reads a value of an ended trace.")
     if any(str(effect).startswith(("Write", "Accum")) for effect in closed.effects):
         raise TypeError(
             "The function writes to a jax.Ref that it did not make. A solver needs a pure "
@@ -155,7 +170,6 @@ def first_that_works(ways: Sequence[Callable[..., Any]], *args: Any) -> tuple[in
     for number, way in enumerate(ways):
         try:
             closure = trace(way, *args)
-            _require_alive(closure)
         except jax.errors.UnexpectedTracerError:
             raise  # no other way would do better
         except Exception as error:  # a callback, a loop and a user's rule each raise their own
@@ -171,12 +185,6 @@ def first_that_works(ways: Sequence[Callable[..., Any]], *args: Any) -> tuple[in
         raise errors[0]
     finally:
         errors.clear()  # or the traceback and this frame would keep each other's data alive
-
-
-def _require_alive(closure: Closure) -> None:
-    """A rule may have captured a value of a trace that has ended. Using one raises the error."""
-    if tracers := [a for a in closure.captured if isinstance(a, jax.core.Tracer)]:
-        jax.eval_shape(lambda: jax.lax.optimization_barrier(tracers))
 
 
 def _can_lower_alone(closure: Closure, args: Any) -> bool:

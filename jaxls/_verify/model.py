@@ -81,7 +81,8 @@ def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
     nudge = neighbour(
         seen.space, point.x, curvature.scales.peers, seen.eps, jnp.maximum(near.probes - 1, 0)
     )
-    direction, step = vec.select(is_newtons, (curvature.newton.vector, _step(seen)), (nudge, 1))
+    direction = vec.select(is_newtons, curvature.newton.vector, nudge)
+    step = jnp.where(is_newtons, _step(seen), 1)
     found, slope = (
         problem.evaluate_along(point, direction, step),
         vec.dot(point.ambient_grad, direction),

@@ -62,9 +62,9 @@ class Sample(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """A sample and, if f has changed there, its twin just beyond. That shows the noise out there."""
+    """A sample and, if f has changed there, its twin just beyond. That shows the noise there."""
 
-    count: Array
+    taken: Array
     first: Sample
     twin: Sample
     blocked: Array  # bounds have taken away half of the step, or more
@@ -107,22 +107,22 @@ def measure(
 ) -> tuple[Pair, Meter]:
     def wanted(pair: Pair) -> Array:
         changed = _is_finite(pair.first) & (jnp.abs(pair.first.change) > margin)
-        return pair.count <= vec.count(changed)
+        return pair.taken <= vec.count(changed)
 
     def probe(pair: Pair) -> Pair:
         decay = jnp.minimum(jnp.abs(ratio(pair.first.change, pair.first.slope, jnp.inf)), step)
         least = limits.NOISE_MARGIN * seen.eps * (step + ratio(1, side.length))
-        at = step + jnp.where(pair.count == 0, 0, jnp.maximum(limits.TWIN * decay, least))
+        at = step + jnp.where(pair.taken == 0, 0, jnp.maximum(limits.TWIN * decay, least))
         found = problem.evaluate_along(seen.point, side.direction, at)
         sample, blocked = Sample(step=at, change=found.change, slope=found.slope), pair.blocked
         if (bend := seen.space.bend(seen.point, side.direction, at, found.point)) is not None:
             made = seen.share_of_reach(vec.sub(found.point.x, seen.point.x))
             blocked = bend.clipped & (made <= at * side.length / 2)
-        first = select(pair.count == 0, sample, pair.first)
-        return Pair(count=pair.count + 1, first=first, twin=sample, blocked=blocked)
+        first = select(pair.taken == 0, sample, pair.first)
+        return Pair(taken=pair.taken + 1, first=first, twin=sample, blocked=blocked)
 
     blank = Sample(*[jnp.zeros_like(step)] * 3)
-    start = Pair(count=jnp.int32(0), first=blank, twin=blank, blocked=jnp.asarray(False))
+    start = Pair(taken=jnp.int32(0), first=blank, twin=blank, blocked=jnp.asarray(False))
     return evaluate_while(wanted, probe, start, meter)
 
 
@@ -152,7 +152,7 @@ def is_real(pair: Pair, margin: Array, eps: float) -> Array:
     """Whether the change is f's own. Far from x, rounding digs wells and raises walls too."""
     rounding = limits.FLAT * (margin + eps * jnp.abs(pair.first.change))
     explained = _noise(pair) <= limits.AGREES * jnp.abs(_growth(pair)) + rounding
-    return (pair.count == 2) & _is_steady(pair, margin, eps) & explained
+    return (pair.taken == 2) & _is_steady(pair, margin, eps) & explained
 
 
 def is_swamped(pair: Pair, margin: Array, eps: float, descent: Array) -> Array:
@@ -160,7 +160,7 @@ def is_swamped(pair: Pair, margin: Array, eps: float, descent: Array) -> Array:
     is_near = pair.twin.step - pair.first.step <= limits.AGREES * pair.first.step
     noisy = _noise(pair) > jnp.maximum(limits.FLAT * margin, eps * descent)
     return (
-        (pair.count == 2)
+        (pair.taken == 2)
         & is_near
         & ~_is_steady(pair, margin, eps)
         & (~_has_one_slope(pair) | noisy)
@@ -232,7 +232,7 @@ def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Out
     )
     lost = ~finite | (swamped & ~at_x)
     ended = rose | contradicted | lost | (sample.step >= side.last_step) | (side.length == 0)
-    growth = jnp.where(local & (fell | (pair.count == 1)), limits.GROWTH**2, limits.GROWTH)
+    growth = jnp.where(local & (fell | (pair.taken == 1)), limits.GROWTH**2, limits.GROWTH)
     # Step 1 is the ray's own guess, so it is never skipped.
     farther = jnp.minimum(growth * sample.step, jnp.where(sample.step < 1, 1, side.last_step))
     return _Outward(

@@ -45,7 +45,7 @@ class WeightedRows(InPythonMethods):
 
     def __init__(self, constraints: list[Any], x0: np.ndarray, box: Any, steps: Any) -> None:
         funs, jacs, lowers, uppers = zip(*map(_parts, constraints), strict=True)
-        funs = tuple(Counted(lambda x, f=f: np.ravel(f(x)).astype(float)) for f in funs)
+        funs = tuple(Counted(lambda x, f=f: np.ravel(f(x)).astype(float)) for f in funs)  # type: ignore[misc]
         firsts = [Differences(fun, x0, box, steps) for fun in funs]
 
         def jacobian(x: np.ndarray) -> np.ndarray:

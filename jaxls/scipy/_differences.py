@@ -48,7 +48,8 @@ class Differences:
         self.groups = (
             np.arange(len(x0))[:, None] if pattern is None else column_groups(self.pattern)
         )
-        self.curvatures, self.is_central, self._last = np.full(len(x0), np.nan), False, None
+        self.curvatures, self.is_central = np.full(len(x0), np.nan), False
+        self._last: Any = None
         self._recent: list[Any] = []
         self._first_size = 0.0  # of the value
         self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
@@ -76,7 +77,7 @@ class Differences:
         return np.where(np.isfinite(self.curvatures), best, EPS ** (1 / 3) * usual)
 
     def inward(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Steps of which two fit in the box, on the side with more room if one side has too little."""
+        """Steps of which two fit in the box, on the side with more room if one has too little."""
         below, above = (x - self.lower) / 2, (self.upper - x) / 2
         return np.where(
             above >= np.minimum(steps, below), np.minimum(steps, above), -np.minimum(steps, below)
@@ -135,20 +136,22 @@ class Differences:
         return slopes
 
     def _unpacked(self, slopes: np.ndarray) -> Any:
-        colours = np.empty(self.pattern.shape[1], int)  # type: ignore[union-attr]
+        pattern: Any = self.pattern
+        colours = np.empty(pattern.shape[1], np.intp)
         for colour, group in enumerate(self.groups):
             colours[group] = colour
-        rows, columns = self.pattern.nonzero()  # type: ignore[union-attr]
+        rows, columns = pattern.nonzero()
         return scipy.sparse.csr_array(
-            (slopes[rows, colours[columns]], (rows, columns)), self.pattern.shape
-        )  # type: ignore[union-attr]
+            (slopes[rows, colours[columns]], (rows, columns)), pattern.shape
+        )
 
 
 class SecondDifferences:
     """Products with the Hessian of a scalar function, from its gradient or else from its values."""
 
     def __init__(self, first: Differences, has_gradient: bool) -> None:
-        self.first, self._at, self._matrix = first, None, np.zeros(0)
+        self.first, self._matrix = first, np.zeros(0)
+        self._at: Any = None
         n = len(first.typical)
         self.by_values = not has_gradient and n <= _MOST_DENSE and first.pattern is None
         self.spacing = EPS ** (0.4 if has_gradient else 0.3)

@@ -96,7 +96,7 @@ def solve(call: Call, options: Options, callback: Any, describe: Callable[[Any],
         # With a budget of calls, no more than one evaluation is lost when it runs out.
         while (pulse := pieces.advance(1 if in_python or callback else NO_LIMIT)) is not None:
             if callback and pulse.nit > shown:
-                shown = pulse.nit
+                shown = int(pulse.nit)
                 try:
                     _show(callback, describe(pulse))
                 except StopIteration:

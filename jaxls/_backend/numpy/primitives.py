@@ -235,7 +235,7 @@ def _finite(matrix: Any) -> Any:
 
 
 def _eigh(lower: bool, subset_by_index: Any, **_: Any) -> Any:
-    side = "L" if lower else "U"
+    side: Any = "L" if lower else "U"
     return None if subset_by_index else lambda a: np.linalg.eigh(_finite(a), side)[::-1]
 
 
@@ -248,7 +248,7 @@ def _svd(compute_uv: bool, full_matrices: bool, subset_by_index: Any, **_: Any) 
 
 
 def _qr(full_matrices: bool, pivoting: bool, **_: Any) -> Any:
-    mode = "complete" if full_matrices else "reduced"
+    mode: Any = "complete" if full_matrices else "reduced"
     return None if pivoting else lambda a: np.linalg.qr(_finite(a), mode)
 
 

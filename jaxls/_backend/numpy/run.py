@@ -33,7 +33,7 @@ def _method(skeleton: Skeleton, name: str, options: Any, data: Any, x: Any, *res
 def square_factor(columns: np.ndarray) -> np.ndarray:
     """An n × n matrix whose rows have the same products. Entries that are not finite count as 0."""
     factor = np.zeros((len(columns),) * 2, columns.dtype)
-    triangle = np.linalg.qr(np.where(np.isfinite(columns), columns, 0).T, "r")
+    triangle: Any = np.linalg.qr(np.where(np.isfinite(columns), columns, 0).T, "r")
     factor[:, : len(triangle)] = triangle.T
     return factor
 

@@ -48,7 +48,7 @@ class _Writer:
 
         def read(atom: Any) -> str:
             if isinstance(atom, core.Literal):
-                return self.constant(np.array(atom.val, atom.aval.dtype)[()])
+                return self.constant(np.array(atom.val, atom.aval.dtype)[()])  # type: ignore[attr-defined]
             return names[atom]
 
         for equation in jaxpr.eqns:

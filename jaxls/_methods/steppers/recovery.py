@@ -53,7 +53,7 @@ def past_rounding(
     failure: Array,
     rounding: Rounding,
 ) -> Begun:
-    """If rounding alone has ended a search `near` the tolerance, retry from a neighbouring point."""
+    """If rounding alone has ended a search `near` the tolerance, retry from a nearby point."""
     if near is False or not stepper.recovers:
         return begun
     unlucky = near & retry & (failure == Status.PRECISION_EXHAUSTED.value)

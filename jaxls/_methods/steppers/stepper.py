@@ -105,7 +105,8 @@ def try_step(
     trials, step, slope, work = stepper.candidate(problem, point, memory, trials)
     seen = problem.evaluate_along(point, trials.direction, step)
     sudden = rounding is not None and is_sudden(trials.line, step, seen.change) & ~trials.requested
-    trial = Trial(step=step, change=vec.select(sudden, jnp.inf, seen.change), slope=seen.slope)
+    change: Any = vec.select(sudden, jnp.inf, seen.change)
+    trial = Trial(step=step, change=change, slope=seen.slope)
     if (bend := problem.space.bend(point, trials.direction, step, seen.point)) is not None:
         # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
         # that lowers f past such a corner is not too long.
