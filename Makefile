@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test exhaustive lint docs notebooks bench
+.PHONY: demo test exhaustive internals kernel lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxls
@@ -13,6 +13,12 @@ test: $(VENV)/.test
 
 exhaustive: $(VENV)/.test
 	$(PYTEST) -m exhaustive
+
+internals: $(VENV)/.test
+	$(PYTEST) -m "exhaustive and jax_internals"
+
+kernel: $(VENV)/.test
+	JAXLS_TEST_OPTIMIZED=1 $(PYTEST) tests/test_kernel.py
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check .

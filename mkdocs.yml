@@ -30,6 +30,7 @@ nav:
   - Getting started: index.md
   - Fits and standard errors: fitting.md
   - Bounds: bounds.md
+  - Constraints: constraints.md
   - Choosing a method: choosing.md
   - Stopping and statuses: stopping.md
   - Watching and resuming: control.md
@@ -41,6 +42,7 @@ nav:
   - Coming from other libraries: migrating.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md
+  - The check: check.md
   - API reference:
       - Solving: api/solving.md
       - Fitting: api/fitting.md

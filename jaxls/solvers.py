@@ -490,7 +490,8 @@ def levenberg_marquardt(
     its gradient itself, and ignores its first argument.
 
     Args:
-        linear_solver: `"dense"` factors J, for at most 5,000 unknowns and 2²⁷ entries.
+        linear_solver: `"dense"` forms J, for at most 5,000 unknowns and 2²⁷ entries. It solves
+            with JᵀJ if that is well conditioned, and otherwise with J's singular values.
             `"iterative"` runs conjugate gradients on products with J and Jᵀ, with D = 1, in the
             memory of a few residual vectors. The default is dense for up to 500 unknowns.
         max_products: The most products for one iterative step. The default is min(10·n, 2000).
