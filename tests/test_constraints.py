@@ -217,6 +217,7 @@ def test_one_bad_member_of_a_batch_spoils_no_other():
     assert_allclose(result.x[::2], [points[0] / 3, points[2]], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_manifold_and_thousands_of_unknowns():
     cap = Constraint(lambda x: x[2], upper=0.6)
     sphere = jaxls.minimize(

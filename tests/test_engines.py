@@ -152,7 +152,7 @@ def test_a_long_solve_moves_to_the_compiled_form(monkeypatch):
     with compilations() as compiled:
         jaxls.minimize(fun, START, **options)
         assert not compiled
-        monkeypatch.setattr(engines, "CALLS_BEFORE_COMPILING", 2 * alone.nfev + 20)
+        monkeypatch.setattr(engines, "CALLS_BEFORE_COMPILING", 2 * int(alone.nfev) + 20)
         moved = jaxls.minimize(fun, START, **options)
         assert len(compiled) == 1
     assert (moved.status, moved.nfev) == (alone.status, alone.nfev)

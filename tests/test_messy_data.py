@@ -87,7 +87,7 @@ def test_dates_get_the_remedy(form):
         jaxls.curve_fit(line, form(pd.date_range("2020", periods=24)), Y, [1, 1])
 
 
-@pytest.mark.parametrize("size", [1e-26, 1e-20, 1e25])
+@pytest.mark.parametrize("size", [1e-30, 1e-20, 1e30])
 def test_the_size_of_y_does_not_matter_in_float32(size):
     decay = lambda t, height, rate: height * jnp.exp(-rate * t)
     y = 3 * np.exp(-T / 2) + NOISE / 20

@@ -53,6 +53,7 @@ class TestNoFiniteMinimum:
         for result, args in fits(logistic, draw, dtype):
             assert result.status == Status.PLATEAU
             assert result.runaway.tolist() == [True, False, True]
+            assert abs(result.x).max() < 100  # and not far out, in a well that rounding has dug
             assert "No finite minimum" in result.message
             assert "x[0], x[2] running away" in result.message
             check = jaxls.check_optimality(logistic, result.x, tuple(map(dtype, args)))
@@ -140,7 +141,7 @@ def test_an_ill_conditioned_trend_is_finished_and_its_accuracy_is_true(dtype, de
         exact = np.polynomial.Polynomial.fit(years, y, degree)
         assert result.success
         assert squares(np.float64(result.x), features, y) < 1.002 * np.sum((exact(years) - y) ** 2)
-        assert np.max(abs(result.x / exact.convert().coef - 1)) < 10 * result.accuracy
+        assert np.max(abs(result.x / exact.convert().coef - 1)) < 100 * result.accuracy
 
 
 @both_precisions

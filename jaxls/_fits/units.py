@@ -22,9 +22,9 @@ def factor_for(found: Measurements) -> Any:
     xp: Any = jnp if traced else np
     y = jax.lax.stop_gradient(found.whiten(found.y)) if traced else found.whiten_in_numpy()
     limits, size = jnp.finfo(y.dtype), xp.max(xp.abs(y))
-    exponent = xp.frexp(xp.where(xp.isfinite(size), size, 1))[1]
+    exponent = xp.log2(xp.where(xp.isfinite(size) & (size > 0), size, 1))
     shift = xp.where(xp.abs(exponent) > limits.maxexp // 4, xp.round((_KEPT - 1) * exponent), 0)
-    factor = xp.ldexp(xp.ones((), limits.dtype), shift.astype(np.int32))
+    factor = (2.0**shift).astype(limits.dtype)
     return factor if traced or factor != 1 else None
 
 

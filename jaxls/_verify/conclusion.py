@@ -60,10 +60,13 @@ def is_hidden(seen: Inspection, noise: Array) -> Array:
     return far & (limits.SWAMPED * noise > explained)
 
 
+def _has_few_bits(seen: Inspection) -> bool:
+    return limits.NOISE_MARGIN * limits.VALUE_ULPS * seen.eps >= limits.SWAMPED
+
+
 def is_too_coarse(seen: Inspection) -> Array:
     """In 16 bits a slope can hide in the margin of every scan, so only curvature is proof."""
-    coarse = limits.NOISE_MARGIN * limits.VALUE_ULPS * seen.eps >= limits.SWAMPED
-    return coarse & (seen.value != 0) & (jnp.min(seen.curvature.firmness) == 0)
+    return _has_few_bits(seen) & (seen.value != 0) & (jnp.min(seen.curvature.firmness) == 0)
 
 
 def has_gain_left(seen: Inspection, noise: Array) -> Array:
@@ -88,7 +91,7 @@ def _walk(
 ) -> tuple[Walked, Meter]:
     """Across a kink if the slope of one variable has jumped, and otherwise along a valley."""
     x, no = seen.point.x, jnp.asarray(False)
-    if seen.curvature.valley is None:
+    if seen.curvature.valley is None or _has_few_bits(seen):
         return Walked(no, no, no, no, vec.zeros_like(x), jnp.zeros_like(seen.value), x), meter
     is_kink = (leader < 0) & (near.kinked >= 0) & ~model.follows_model(seen, near)
     route = select(

@@ -41,7 +41,7 @@ class Scales(NamedTuple):
         """The size at which each variable would matter as much as the one that matters most."""
 
         def peer(k: Array) -> Array:
-            size = jnp.sqrt(ratio(self.largest_term, k, jnp.inf))
+            size = ratio(jnp.sqrt(self.largest_term), jnp.sqrt(k), jnp.inf)  # no underflow
             return jnp.where(size > 0, jnp.minimum(size, self.largest), self.largest)
 
         return vec.each(peer, self.diagonal)

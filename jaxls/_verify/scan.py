@@ -198,8 +198,15 @@ class _Outward(NamedTuple):
     ended: Array
 
 
+def margin_at(seen: Inspection, noise: Array, reaches: Array) -> Array:
+    """Far out, x is rounded more coarsely, and a sample's twin is rounded just as it is."""
+    grown = reaches * (seen.margin(noise) + reaches * seen.eps**2 * seen.curvature.scales.energy)
+    return jnp.where(reaches > limits.FARTHEST + 1, grown, seen.margin(noise))
+
+
 def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Outward:
-    found, sample, margin = before.findings, pair.first, seen.margin(before.findings.noise)
+    found, sample = before.findings, pair.first
+    margin = margin_at(seen, found.noise, sample.step * side.length)
     real, swamped = (
         is_real(pair, margin, seen.eps),
         is_swamped(pair, margin, seen.eps, seen.descent),
