@@ -168,7 +168,7 @@ class Result(NamedTuple):
         )
         dtypes = [leaf.dtype for leaf in (*jax.tree.leaves(self.x), self.fun)]
         coarsest = min((jax.numpy.finfo(dtype) for dtype in dtypes), key=lambda info: info.nmant)
-        settled = f"x has settled, to about {error:.0e} relative or better, in {coarsest.dtype}"
+        settled = f"x has settled, to about {error:.0e} relative, in {coarsest.dtype}"
         running = entry_names(jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.runaway))
         message = _MESSAGES[Status(int(status))].format(
             steps=f"{nit} step{'s' * int(nit != 1)} and {nfev} evaluation{'s' * int(nfev != 1)}",

@@ -3,14 +3,15 @@ import os
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["MPLBACKEND"] = "Agg"
 # The suite is nearly all compilation. `make kernel` and the manual's examples run optimized.
-OPTIMIZED = "JAXLS_TEST_OPTIMIZED" in os.environ
-os.environ["XLA_FLAGS"] = "" if OPTIMIZED else "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 import jax
 import pytest
 
-if jax.__version_info__ < (0, 11) and not OPTIMIZED:  # later versions abort on this flag
+if jax.__version_info__ < (0, 11):  # later versions abort on this flag
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if "JAXLS_TEST_OPTIMIZED" in os.environ:
+    del os.environ["XLA_FLAGS"]
 
 jax.config.update("jax_enable_x64", True)
 

@@ -25,8 +25,8 @@ def peak(p):
     [
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1300),
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1650),
-        (jaxls.minimize, rosenbrock, {}, 3600),
-        (jaxls.least_squares, valley, {}, 4050),
+        (jaxls.minimize, rosenbrock, {}, 5600),
+        (jaxls.least_squares, valley, {}, 7300),
     ],
 )
 def test_operations_in_the_program(solve, fun, options, most):

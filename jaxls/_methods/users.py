@@ -100,7 +100,7 @@ def traced_stepper(stepper: Any, x: Any) -> Any:
     real, learner = jax.ShapeDtypeStruct((), dtype), stepper.learner
     parts = {"search": _traced_search(stepper.search, real)}
     if hasattr(stepper, "initial_step"):
-        last = LastStep(*[real] * len(LastStep._fields))
+        last = LastStep._make([real] * len(LastStep._fields))
         parts["initial_step"] = _traced(stepper.initial_step, "suggest", dtype, last, real, real)
     if hasattr(learner, "modification"):
         system = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n, n), (n,)))

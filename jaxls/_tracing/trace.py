@@ -120,7 +120,8 @@ def _maker(value: Any) -> Any:
 
 
 def trace(fun: Callable[..., Any], *args: Any) -> Closure:
-    args, makers = example(args), []
+    args = example(args)
+    makers: list[Any] = []
 
     # A new function object each time, or JAX would answer from its own cache.
     def traced(*inputs: Any) -> Any:
