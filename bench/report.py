@@ -106,7 +106,7 @@ if __name__ == "__main__":
         json.dumps(row, ensure_ascii=False) for rows in tables.values() for row in rows.values()
     )
     results.PATH.write_text("\n".join(kept) + "\n")
-    for page in TITLES:
+    for page in {page for page, _, _ in tables}:
         write_page(page, tables)
     pictures = {
         "verdicts": draw_verdicts(newest(tables, "Verdicts")),
