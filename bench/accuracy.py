@@ -23,6 +23,7 @@ from bench.results import Table
 from bench.workloads import GTOL
 
 MAXITER = 5000
+MAX_JACOBIAN_ENTRIES = 10**8  # over a whole fit, which keeps the largest to a minute
 
 
 def _ours(method, **options):
@@ -219,7 +220,8 @@ def run_bounded(options):
 
 def run_equations(options):
     def outcome(row):
-        fit = jaxls.least_squares(*problems.least_squares(row["name"]), maxfev=MAXITER)
+        budget = min(MAXITER, MAX_JACOBIAN_ENTRIES // (int(row["n"]) * int(row["m"])))
+        fit = jaxls.least_squares(*problems.least_squares(row["name"]), maxfev=budget)
         # Another local minimum is unsolved, but is no false success.
         solved = fit.success and fit.cost <= float(row["best_cost"]) * (1 + 1e-6) + 1e-10
         return row["name"], solved, solved
