@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, ratio
+from jaxls._linalg.vectors import Vector
 from jaxls._problem.space import Point, Space
 from jaxls._verify import thresholds as limits
 
@@ -41,7 +41,8 @@ class Scales(NamedTuple):
         """The size at which each variable would matter as much as the one that matters most."""
 
         def peer(k: Array) -> Array:
-            size = ratio(jnp.sqrt(self.largest_term), jnp.sqrt(k), jnp.inf)  # no underflow
+            # The root of each, as their quotient may underflow.
+            size = jnp.sqrt(self.largest_term) * lax.rsqrt(jnp.maximum(k, jnp.finfo(k.dtype).tiny))
             return jnp.where(size > 0, jnp.minimum(size, self.largest), self.largest)
 
         return vec.each(peer, self.diagonal)
