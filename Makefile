@@ -18,7 +18,7 @@ internals: $(VENV)/.test
 	$(PYTEST) -m "exhaustive and jax_internals"
 
 kernel: $(VENV)/.test
-	JAXLS_TEST_OPTIMIZED=1 $(PYTEST) tests/test_kernel.py
+	JAXLS_TEST_OPTIMIZED=1 $(PYTEST) tests/test_kernel.py -m "not exhaustive"
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check .
