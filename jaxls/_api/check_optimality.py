@@ -96,7 +96,10 @@ def examine(
     seen = inspect(problem, point, x, point.value, rtol, effort)
     meter = Meter(used=jnp.int32(0), limit=NO_LIMIT - 1)
     ending, _ = conclusion.examine(problem, seen, jnp.zeros((), dtype), jnp.asarray(True), meter)
-    found, curvature = ending.outcome, seen.curvature
+    found = first_of(
+        (conclusion.is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome
+    )
+    curvature = seen.curvature
     minimum, grad_norm = found == Outcome.MINIMUM.value, space.gradient_size(x, point.grad)
 
     if gtol is None:

@@ -81,6 +81,13 @@ def is_constant(seen: Inspection, scanned: scan.Scan) -> Array:
     return unfelt & unmoved & (seen.value != 0) & jnp.logical_not(seen.space.is_held(seen.point))
 
 
+def is_last_of_a_tail(seen: Inspection, found: Conclusion) -> Array:
+    """Whether the lower point is out of reach, and lower by next to nothing."""
+    slight = 2 * (seen.value - found.ceiling) <= limits.FLAT * seen.margin(0 * seen.value)
+    far = seen.share_of_reach(found.step) >= 1
+    return (found.outcome == Outcome.LOWER.value) & slight & far & ~seen.curvature.negative
+
+
 def _walk(
     problem: Problem,
     seen: Inspection,
