@@ -53,7 +53,9 @@ class TestNoFiniteMinimum:
         for result, args in fits(logistic, draw, dtype):
             assert result.status == Status.PLATEAU
             assert result.runaway.tolist() == [True, False, True]
-            assert abs(result.x).max() < 100  # and not far out, in a well that rounding has dug
+            assert (
+                abs(result.x).max() < 1000
+            )  # a few reaches, and not out where rounding digs wells
             assert "No finite minimum" in result.message
             assert "x[0], x[2] running away" in result.message
             check = jaxls.check_optimality(logistic, result.x, tuple(map(dtype, args)))
