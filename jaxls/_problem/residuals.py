@@ -200,7 +200,8 @@ class Residuals(Differentiated, SumOfSquares):
 
     def _mended(self, x: Vector) -> Array:
         columns = self.derivative("columns", x)
-        return jnp.where(jnp.isnan(columns), self._differences(x).astype(columns.dtype), columns)
+        # Beside the entries that overflow to NaN are some that overflow to infinity.
+        return jnp.where(jnp.isfinite(columns), columns, self._differences(x).astype(columns.dtype))
 
     def mended_columns(self, x: Vector, weighted: bool) -> Array:
         if not self.can_mend(x):
