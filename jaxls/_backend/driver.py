@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxls._backend import callbacks, engines
+from jaxls._backend import callbacks, engines, interrupts
 from jaxls._backend.cache import call_compiled, compiled, jitted, on_device
 from jaxls._backend.numpy.run import NumpyEngine
 from jaxls._backend.progress_bar import progress_bar, require_plain_call
@@ -153,8 +153,10 @@ class Pieces:
             return program(operands, self.running, np.int32(usage.piece))
 
         start = time.perf_counter()
-        self.running, pulse = with_fallback(skeleton, self._schedule, attempt)
-        if pulse.is_open:
+        with interrupts.deferred():
+            self.running, pulse = with_fallback(skeleton, self._schedule, attempt)
+            is_open = bool(pulse.is_open)
+        if is_open:
             quick = time.perf_counter() - start < _PIECE_SECONDS
             usage.piece = min(2 * usage.piece, NO_LIMIT) if quick else max(usage.piece // 2, 1)
         return pulse
@@ -164,7 +166,7 @@ class Pieces:
 
     def to_the_end(self, after_each: Callable[[], None], shows_progress: bool) -> Result:
         maxiter = int(self._call.budgets[0])
-        with progress_bar() if shows_progress else _no_bar() as bar:
+        with progress_bar() if shows_progress else contextlib.nullcontext() as bar:
             first = int(self._call.resume.nit) if self._call.resume else 0
             while True:
                 pulse = self.advance(1 if bar else NO_LIMIT)
@@ -179,11 +181,6 @@ class Pieces:
                 if bar and bar.interrupted:
                     status: Any = np.int32(Status.INTERRUPTED)
                     return self.report()._replace(status=status)
-
-
-@contextlib.contextmanager
-def _no_bar() -> Iterator[None]:
-    yield None
 
 
 def _refuse_if_off_manifold(call: Call, result: Result) -> None:

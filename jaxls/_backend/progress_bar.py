@@ -1,12 +1,11 @@
 """A progress bar, during which Ctrl-C asks a job to stop instead of raising."""
 
 import contextlib
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator
 
+from jaxls._backend import interrupts
 from jaxls._tracing.trace import is_top_level
 
 _WIDTH = 24
@@ -14,9 +13,12 @@ _REDRAW_SECONDS = 0.1
 
 
 class Bar:
-    def __init__(self) -> None:
-        self.interrupted = False
-        self._drawn = -_REDRAW_SECONDS
+    def __init__(self, interrupt: interrupts.Interrupt) -> None:
+        self._interrupt, self._drawn = interrupt, -_REDRAW_SECONDS
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_pending
 
     def show(self, done: int, total: int, note: str, is_last: bool = True) -> None:
         if is_last or time.perf_counter() - self._drawn >= _REDRAW_SECONDS:
@@ -33,18 +35,8 @@ def require_plain_call() -> None:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Bar]:
-    progress = Bar()
-
-    def interrupt(*_: object) -> None:
-        if progress.interrupted:
-            raise KeyboardInterrupt
-        progress.interrupted = True
-
-    handles_signals = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGINT, interrupt) if handles_signals else None
     try:
-        yield progress
+        with interrupts.noted() as interrupt:
+            yield Bar(interrupt)
     finally:
-        if before is not None:
-            signal.signal(signal.SIGINT, before)
         sys.stderr.write("\n")
