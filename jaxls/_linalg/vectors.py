@@ -19,6 +19,7 @@ Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
 LARGE = 2**16  # entries, from which passes over memory cost more than operations
+_CHEAP_COPY = 2**10  # entries
 
 # Accelerators round float32 products to fewer bits unless asked not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -229,6 +230,18 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     if for_cpu() is False and is_small:
         return select(condition, cast_like(update(state), state), state)
     return seldom(condition, update, state)
+
+
+def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """One of two small computations. A CPU skips the other, and an accelerator does both."""
+    return select(condition, yes(), no()) if for_cpu() is False else lax.cond(condition, yes, no)
+
+
+def usually(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """As `when`, for a condition that mostly holds. A loop would copy each leaf that it changes."""
+    if any(exceeds(leaf.size, _CHEAP_COPY) for leaf in jax.tree.leaves(state)):
+        return when(condition, update, state)
+    return either(condition, lambda: cast_like(update(state), state), lambda: state)
 
 
 def shared(tree: Tree) -> Tree:

@@ -29,7 +29,7 @@ def tick(call: Call, state: State) -> State:
     state = state._replace(
         memory=memory, trials=trials, nfev=state.nfev + 1, work=state.work.plus(work)
     )
-    return vec.when(~trials.running, lambda state: _finish_step(call, state), state)
+    return vec.usually(~trials.running, lambda state: _finish_step(call, state), state)
 
 
 def can_descend(state: State, limits: Limits) -> Array:
@@ -111,18 +111,23 @@ def _x_scale(call: Call, so_far: Progress, x_max: Array) -> Array:
 def _progress(call: Call, before: State, grad_norm: Array, x_max: Array) -> Progress:
     finished, so_far, rounding = before.trials, before.progress, _rounding(call, before)
     value, x_scale = finished.best.value, _x_scale(call, so_far, x_max)
-    first = progress.at_start(value, natural_length(x_max, value, grad_norm), grad_norm)
-    stepped = progress.after_step(
-        so_far, finished, before.point.value, grad_norm, x_scale, rounding.eps
-    )
-    # A step that the rule asked for is progress, but a perturbation is not.
-    helped = finished.requested & jnp.logical_not(call.rule.is_near(so_far.best_grad_norm))
-    idle = jnp.where(helped, 0, stepped.steps_without_progress)
-    stepped = stepped._replace(steps_without_progress=idle)
-    failed = progress.after_failure(so_far, finished, rounding, x_scale)
-    # The rule has already said what it means if its own step fails.
-    failed = select(finished.requested, so_far, failed)
-    return select(before.starting, first, select(finished.outcome.found, stepped, failed))
+
+    def stepped() -> Progress:
+        previous = before.point.value
+        after = progress.after_step(so_far, finished, previous, grad_norm, x_scale, rounding.eps)
+        # A step that the rule asked for is progress, but a perturbation is not.
+        helped = finished.requested & jnp.logical_not(call.rule.is_near(so_far.best_grad_norm))
+        idle = jnp.where(helped, 0, after.steps_without_progress)
+        return vec.cast_like(after._replace(steps_without_progress=idle), so_far)
+
+    def otherwise() -> Progress:
+        first = progress.at_start(value, natural_length(x_max, value, grad_norm), grad_norm)
+        failed = progress.after_failure(so_far, finished, rounding, x_scale)
+        # The rule has already said what it means if its own step fails.
+        failed = select(finished.requested, so_far, failed)
+        return vec.cast_like(select(before.starting, first, failed), so_far)
+
+    return vec.either(finished.outcome.found & ~before.starting, stepped, otherwise)
 
 
 def _show(call: Call, state: State, step: Step) -> State:

@@ -86,12 +86,18 @@ class LineStepper:
     def begin_along(
         self, origin: Origin, heading: Heading, proposal: Proposal, trials: Trials
     ) -> Begun:
-        length = natural_length(origin.x_max, origin.point.value, origin.info.grad_norm)
-        guess = vec.ratio(length, heading.vector_max, 1.0)
         norm = self.norm_of(origin.info, heading.vector, heading.slope)
-        step = self.first_step(origin, heading.slope, norm, _CAUTION * guess)
-        step = jnp.where(proposal.doubtful, jnp.minimum(step, guess), step)
-        step = vec.shared(jnp.where(heading.fresh, _CAUTION * guess, step))
+        suggested = self.first_step(origin, heading.slope, norm, 0).astype(heading.slope.dtype)
+
+        def guessed() -> Array:
+            length = natural_length(origin.x_max, origin.point.value, origin.info.grad_norm)
+            guess = vec.ratio(length, heading.vector_max, 1.0)
+            step = jnp.where(suggested > 0, suggested, _CAUTION * guess)
+            step = jnp.where(proposal.doubtful, jnp.minimum(step, guess), step)
+            return jnp.where(heading.fresh, _CAUTION * guess, step).astype(suggested.dtype)
+
+        is_usable = (suggested > 0) & ~(heading.fresh | proposal.doubtful)
+        step = vec.either(is_usable, lambda: suggested, guessed)
         trials = trials._replace(
             direction=heading.vector, direction_max=heading.vector_max, direction_norm=norm
         )
