@@ -294,7 +294,7 @@ def profile(
         jaxls.intervals(fun, x, args, bounds=bounds, level=level),
         np.asarray(vec.ravel(leaves)),
     )
-    box = np.array(with_bounds(Space(), bounds, treedef, leaves).raveled_sides(leaves))
+    box = np.array(with_bounds(Space(), bounds, treedef, leaves).sides.raveled(leaves))
     ends = np.array([vec.ravel(flatten_start(end)[0])[k] for end in (found.lower, found.upper)])
     widths = np.abs(ends - flat[k])
     widest = np.max(widths[np.isfinite(widths)], initial=0) or abs(flat[k]) or 1

@@ -86,7 +86,7 @@ def _explain(found: Optimality) -> str:
 def examine(
     problem: Problem, x: Vector, gtol: Any = None, dense: bool = False, steps: int = _LANCZOS_STEPS
 ) -> Optimality:
-    given, x = x, problem.space.clip(x)
+    given, x = x, problem.space.sides.clip(x)
     point, dtype = problem.evaluate(x), vec.scalar_dtype(x)
     space = problem.space.face(point)
     # Looser than a solve's √ε, so that a point from an ordinary `gtol` passes.
@@ -110,7 +110,7 @@ def examine(
         # The caller counts the slope as 0, so a step that only removes it refutes nothing.
         minimum |= ending.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
     stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
-    stationary &= vec.all_equal(given, x) & space.is_valid()
+    stationary &= vec.all_equal(given, x) & space.sides.are_valid()
     verdict = first_of(
         (~stationary, Stationarity.NOT_STATIONARY),
         (

@@ -95,7 +95,7 @@ def _hessian(problem: Problem, x: Vector) -> Array:
 def covariance_at(problem: Problem, x: Vector) -> Covariance:
     fixed, found = constant((problem, x))
     status = jnp.asarray(examine(fixed, found).status)
-    point = fixed.evaluate(fixed.space.clip(found))
+    point = fixed.evaluate(fixed.space.sides.clip(found))
     face = fixed.space.face(point)
     free, fixed = face.free_entries(x), dataclasses.replace(fixed, space=face)
     axes = conjugate_axes(hessian_products(fixed, point, found), found, ~free)

@@ -123,6 +123,15 @@ class One(_Plan):
     jaxpr: Any
     traced_for_cpu: bool
 
+    @property
+    def _call(self) -> Any:
+        return self.skeleton.fill(self.jaxpr.in_avals)
+
+    @property
+    def _refills(self) -> bool:
+        """Whether a lane can take a new problem as soon as its own has ended."""
+        return isinstance(self._call.loop, solve.Rounds)
+
     def _function(self, cpu: bool) -> Function:
         if cpu == self.traced_for_cpu or _calls_the_host(self.jaxpr):
             return core.jaxpr_as_fun(self.jaxpr)
@@ -150,6 +159,11 @@ class One(_Plan):
             return self.schedule.kind
         if not target.cpu:
             return "lanes"
+        learner = self._call.stepper.learner
+        # Side by side, every problem pays for each rare branch: an indefinite Hessian's
+        # eigenvalues, or another round of multipliers.
+        if not self._refills or (learner.dense and learner.uses_hessian):
+            return "map"
         inputs = zip(self.jaxpr.in_avals, many.mapped, strict=True)
         shared = [aval.size for aval, is_mapped in inputs if not is_mapped]
         made = [
@@ -166,8 +180,7 @@ class One(_Plan):
         lanes = self.schedule.lanes or (_CPU_LANES if target.cpu else _ACCELERATOR_LANES)
         if kind == "map":
             return None
-        refills = isinstance(self.skeleton.fill(self.jaxpr.in_avals).loop, solve.Rounds)
-        if kind == "vmap" or not refills or not vec.is_known(many.size) or many.size <= lanes:
+        if kind == "vmap" or not self._refills or not vec.exceeds(many.size, lanes):
             return _side_by_side(self._function(target.cpu), many.mapped)
 
         def refilled(*operands: Any) -> Sequence[Any]:

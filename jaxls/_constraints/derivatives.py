@@ -71,7 +71,7 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> Any:
 
     def conditions(operands: Any) -> Any:
         given, rows = skeleton.fill(operands)
-        pinned = given.space.pinned(x, end.active_mask)
+        pinned = given.space.sides.pinned(x, end.active_mask)
         inside = implicit.off_steep_bounds(pinned, end)
         grad = vec.sub(given.objective.evaluate(inside)[1], rows.pull(inside, y))
         return (
@@ -154,7 +154,7 @@ def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, 
 
     def lagrangian(operands: Any) -> Array:
         given, rows = skeleton.fill(operands)
-        inside = implicit.off_steep_bounds(given.space.pinned(x, end.active_mask), end)
+        inside = implicit.off_steep_bounds(given.space.sides.pinned(x, end.active_mask), end)
         pressure = jnp.sum(y * _gaps(rows, inside, duals.multipliers))
         return given.objective.value(inside) - pressure.astype(value.dtype)
 

@@ -179,7 +179,7 @@ class Multipliers:
         following = ended.following(likes_stiffness=learner.uses_hessian or learner.uses_residuals)
         # Too weak a first penalty may have let x wander to a local minimum of the violation.
         retry = (status == Status.INFEASIBLE.value) & ~outer.is_retry
-        following = select(retry, retried(outer, call.problem.space.clip(call.x0)), following)
+        following = select(retry, retried(outer, call.problem.space.sides.clip(call.x0)), following)
         following = following._replace(last_step=self._round_steps(call, state.nit))
 
         inner = self._inner(call, following)
@@ -189,7 +189,7 @@ class Multipliers:
             work=state.work,
             memory=select(ended.has_strayed() | retry, learner.reset(state.memory), state.memory),
             # The first start gives the sizes of variables that have since gone to 0.
-            rule=inner.rule.init(inner.problem, call.problem.space.clip(call.x0)),
+            rule=inner.rule.init(inner.problem, call.problem.space.sides.clip(call.x0)),
             history=state.history,
         )
         after = running._replace(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxls._constraints.rows import Limits, Rows
 from jaxls._core.parts import part
+from jaxls._core.target import for_cpu
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
@@ -100,9 +101,14 @@ class Merit(Objective):
         return lambda v: vec.add(own(v), rest(v))
 
     def hessian(self, x: Vector) -> Array:
-        product = self._of_rows(x)
-        rest = one_by_one(lambda axis: vec.ravel(product(vec.unravel(axis, x))), vec.ravel(x))
-        return self.objective.hessian(x) + linalg.symmetrize(rest)
+        def matrix(product: Operator) -> Array:
+            column = lambda axis: vec.ravel(product(vec.unravel(axis, x)))
+            return linalg.symmetrize(one_by_one(column, vec.ravel(x)))
+
+        # Products side by side would multiply matrices, which may not be part of one kernel.
+        if for_cpu() and linalg.is_plain(vec.dimension(x)):
+            return matrix(self.product(x))
+        return self.objective.hessian(x) + matrix(self._of_rows(x))
 
     def jacobian(self, x: Vector) -> Jacobian:
         """Each constraint that is felt adds a residual."""

@@ -103,7 +103,7 @@ def _guess(
     xs = jnp.concatenate([a.ravel().astype(dtype) for a in xs] or [jnp.ones(1, dtype)])
     ys = jnp.where(counted, found.y.real, jnp.nan).ravel().astype(dtype)
     target = found.whiten(jnp.asarray(found.y))
-    rows = guess.guess(closure, args, target, xs, ys, space.raveled_sides(x), draws)
+    rows = guess.guess(closure, args, target, xs, ys, space.sides.raveled(x), draws)
     return jax.vmap(lambda row: vec.unravel(row, x))(rows)
 
 

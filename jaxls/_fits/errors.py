@@ -224,4 +224,6 @@ def errors_of(subject: tuple[Problem, Any], x: Vector, result: Result, data: Dat
     unknown = spread.undetermined | (no_scatter & face.free_entries(at)) | ~success
     covariance, stderr = with_infinities(matrix, size / spread.lengths, unknown, x)
     rise = jnp.where(no_scatter, jnp.inf, slope * variance / 2)
-    return Errors(covariance=covariance, stderr=stderr, dof=dof, fixed=space.fixed(at), rise=rise)
+    return Errors(
+        covariance=covariance, stderr=stderr, dof=dof, fixed=space.sides.fixed(at), rise=rise
+    )

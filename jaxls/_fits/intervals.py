@@ -15,6 +15,7 @@ from jaxls._core.printing import entry_names, is_concrete, sentences
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, ratio, select
 from jaxls._problem.box import Box
+from jaxls._problem.sides import Sides
 from jaxls._solve.call import Call, whole
 from jaxls._solve.monitoring import Monitor
 from jaxls._solve.tangents import constant
@@ -119,7 +120,7 @@ class _Search(NamedTuple):
 def _held_at(call: Call, start: Array, axis: Array, box: tuple[Array, Array]) -> Call:
     x = call.x0
     lows, highs = (vec.unravel(jnp.where(axis, start, side), x) for side in box)
-    problem = dataclasses.replace(call.problem, space=Box(lows=lows, highs=highs))
+    problem = dataclasses.replace(call.problem, space=Box(sides=Sides(lows, highs)))
     quiet = {"monitor": Monitor(), "resume": None, "warm_memory": None, "keep_state": False}
     return dataclasses.replace(call, problem=problem, x0=vec.unravel(start, x), **quiet)  # type: ignore[arg-type]
 
@@ -144,7 +145,7 @@ def _one_end(
 ) -> Any:
     """`guide` is the move of all variables that the quadratic model expects for this end."""
     x, eps = vec.ravel(call.x0), call.problem.epsilon(call.x0)
-    box = call.problem.space.raveled_sides(call.x0)
+    box = call.problem.space.sides.raveled(call.x0)
     axis, bound = (
         jnp.arange(len(x), dtype=jnp.int32) == k,
         jnp.where(sign > 0, box[1][k], box[0][k]),

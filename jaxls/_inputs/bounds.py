@@ -12,6 +12,7 @@ from jaxls._core.printing import entry_names
 from jaxls._inputs import data
 from jaxls._inputs.start import leaf_path
 from jaxls._problem.box import Box
+from jaxls._problem.sides import Sides
 from jaxls._problem.space import Space
 from jaxls._tracing.trace import Batched
 
@@ -214,4 +215,4 @@ def with_bounds(space: Space, bounds: Any, treedef: Any, x: Any) -> Space:
     if all(side is None for side in lower):
         return space
     _refuse_if_empty(treedef, x, lower, upper)
-    return Box(manifolds=space.manifolds, lows=tuple(lower), highs=tuple(upper))
+    return Box(manifolds=space.manifolds, sides=Sides(tuple(lower), tuple(upper)))

@@ -57,7 +57,7 @@ def _step_on_residuals(
     problem: Problem, x: Vector, stepper: Stepper, state: SolverState
 ) -> tuple[Vector, SolverState]:
     """The caller's loss may be any multiple of the cost, so its value and gradient are not used."""
-    value, grad, _ = problem.objective(problem.space.clip(x))
+    value, grad, _ = problem.objective(problem.space.sides.clip(x))
     return step(problem, x, stepper, state, grad, value, vec.conj(grad))
 
 

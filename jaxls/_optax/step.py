@@ -128,7 +128,7 @@ def step(
     stepper, space = options_as(vec.scalar_dtype(x), stepper), problem.space
     given, grad = vec.cast_like((given, grad), (x, x))
     value, grad = value.astype(problem.objective.shapes[0].dtype), uphill(problem, x, grad)
-    if (inside := space.clip(x)) is not x:
+    if (inside := space.sides.clip(x)) is not x:
         clipped = lambda: (*problem.objective(inside)[:2], problem.objective(inside)[1])
         value, grad, given = lax.cond(
             vec.all_equal(inside, x), lambda: (value, grad, given), clipped

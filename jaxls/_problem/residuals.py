@@ -184,7 +184,7 @@ class Residuals(Differentiated, SumOfSquares):
 
         def column(axis: Array) -> Array:
             def end(sign: Array) -> tuple[Array, Array]:
-                point = vec.ravel(self.box.clip(vec.unravel(flat + sign * axis * steps, x)))
+                point = vec.ravel(self.box.sides.clip(vec.unravel(flat + sign * axis * steps, x)))
                 return function(point), jnp.sum(axis * point)
 
             values, places = lax.map(end, jnp.array([1, -1], flat.dtype))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
+from jaxls._problem.sides import Sides
 
 
 class Point(NamedTuple):
@@ -34,6 +35,7 @@ class Bend(NamedTuple):
 @part
 class Space:
     manifolds: tuple[Any, ...] | None = None
+    sides: Sides = Sides()  # empty, except in a `Box`
 
     @property
     def is_flat(self) -> bool:
@@ -140,28 +142,7 @@ class Space:
         inside = [m.contains(leaf, tol) for m, leaf in zip(self.manifolds or (), x, strict=False)]
         return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))
 
-    # Only bounds change what follows. See `Box`.
-
-    def is_valid(self) -> Array | bool:
-        return True
-
-    def sides(self, x: Vector) -> tuple[Any, Any]:
-        """The lower and upper bounds of each leaf, or None."""
-        return (None,) * len(x), (None,) * len(x)
-
-    def raveled_sides(self, x: Vector) -> tuple[Array, Array]:
-        def raveled(side: Any, infinity: float) -> Array:
-            filled = lambda a, bound: jnp.zeros_like(a) + (infinity if bound is None else bound)
-            return vec.ravel(vec.each(filled, x, side))
-
-        lower, upper = self.sides(x)
-        return raveled(lower, -jnp.inf), raveled(upper, jnp.inf)
-
-    def clip(self, x: Vector) -> Vector:
-        return x
-
-    def active_mask(self, point: Point) -> Vector:
-        return vec.each(lambda leaf: jnp.zeros_like(leaf, jnp.int8), point.x)
+    # A space with no boundary is its own only face.
 
     def face(self, point: Point, least_slope: Any = 0) -> "Space":
         """The part of the space that is open to a step from `point`."""
@@ -170,10 +151,6 @@ class Space:
     def holding(self, active_mask: Vector) -> "Space":
         """The part of the space in which active variables do not move."""
         return self
-
-    def pinned(self, x: Vector, active_mask: Vector) -> Vector:
-        """`x`, with each active variable as a function of its bound."""
-        return x
 
     def where_free(self, v: Vector, otherwise: Any) -> Vector:
         return v
@@ -192,19 +169,3 @@ class Space:
 
     def bend(self, origin: Point, v: Vector, step: Array, end: Point) -> Bend | None:
         return None
-
-    def straddle(self, x: Vector, v: Vector, step: Array) -> tuple[Vector, Array]:
-        """A centre near `x` and a step, such that the curve is whole on both sides."""
-        return x, step
-
-    def is_held(self, point: Point) -> Array | bool:
-        """Whether a bound keeps f from falling, or leaves nothing to move."""
-        return False
-
-    def agrees_with(self, point: Point) -> Array | bool:
-        """Whether a saved point would be the same under these bounds, which are not saved."""
-        return True
-
-    def fixed(self, x: Vector) -> Vector:
-        """Which variables have equal bounds."""
-        return vec.each(lambda leaf: jnp.zeros_like(leaf, bool), x)

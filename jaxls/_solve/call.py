@@ -95,7 +95,7 @@ def initial_state(call: Call, x: Vector) -> State:
     return State(
         status=first_of(
             (off_manifold, Status.OFF_MANIFOLD),
-            (jnp.logical_not(space.is_valid()), Status.INVALID_BOUNDS),
+            (jnp.logical_not(space.sides.are_valid()), Status.INVALID_BOUNDS),
             otherwise=Status.RUNNING,
         ),
         claim=jnp.int32(Claim.NONE),

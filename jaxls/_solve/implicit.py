@@ -84,7 +84,7 @@ def slope_by_differences(problem: Problem, x: Vector, v: Vector) -> Array:
     x0, space = constant((x, problem.space))
     sizes = vec.each(lambda size: jnp.where(size > 0, size, 1), space.magnitudes(x0, x0))
     longest = vec.max_abs(vec.each(jnp.divide, space.magnitudes(x0, v), sizes))
-    centre, step = space.straddle(x0, v, vec.ratio(problem.epsilon(x) ** (1 / 3), longest))
+    centre, step = space.sides.straddle(x0, v, vec.ratio(problem.epsilon(x) ** (1 / 3), longest))
     value = lambda t: problem.objective.value(vec.add(space.curve(centre, v, t)[0], vec.sub(x, x0)))  # type: ignore[attr-defined]
     return (value(step) - value(-step)) * vec.ratio(0.5, step)
 
@@ -109,13 +109,13 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
 
     def conditions(operands: Any) -> tuple[Vector, Vector]:
         given = skeleton.fill(operands)
-        pinned = given.space.pinned(x, end.active_mask)
+        pinned = given.space.sides.pinned(x, end.active_mask)
         grad = given.objective.evaluate(off_steep_bounds(pinned, end))[1]
         return pinned, on_face(given, end).space.tangent(x, grad)
 
     def pairing(operands: Any, cotangents: tuple[Vector, Vector]) -> Array:
         given, (of_pinned, of_grad) = skeleton.fill(operands), map(vec.conj, cotangents)
-        pinned, v = given.space.pinned(x, end.active_mask), problem.space.tangent(x, of_grad)
+        pinned, v = given.space.sides.pinned(x, end.active_mask), problem.space.tangent(x, of_grad)
         return vec.dot(of_pinned, pinned) + slope_by_differences(given, pinned, v)
 
     with_bounds, shift = tangent_of(conditions, operands, tangents[0], end.success, pairing)
@@ -146,7 +146,9 @@ def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, 
 
     def value(operands: Any) -> Array:
         given = skeleton.fill(operands)
-        return given.objective.value(off_steep_bounds(given.space.pinned(x, end.active_mask), end))
+        return given.objective.value(
+            off_steep_bounds(given.space.sides.pinned(x, end.active_mask), end)
+        )
 
     return _value(skeleton, *primals), tangent_of(value, operands, tangents[0], end.success)
 

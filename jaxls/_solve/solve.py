@@ -12,6 +12,7 @@ from jaxls._core.parts import options_as, part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, select
 from jaxls._methods.steppers.trials import request
+from jaxls._problem.space import Point, Space
 from jaxls._solve import implicit
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, descend
@@ -125,6 +126,14 @@ def _layout(tree: Any) -> Any:
     return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
 
 
+def _suits(space: Space, point: Point) -> Array:
+    """Whether a saved point would be the same under these bounds, which are not saved."""
+    sides, grad = space.sides, space.gradient(point.x, point.ambient_grad)
+    freed = sides.any(lambda a, b, *_: (a == 0) != (b == 0), grad, point.grad)
+    outside = sides.any(lambda x, low, high: ~((low <= x) & (x <= high)), point.x)
+    return sides.are_valid() & jnp.logical_not(freed | outside)
+
+
 def _resumed(call: Call, fresh: State, saved: State) -> State:
     history = fresh.history
     if history is not None and saved.history is not None:
@@ -142,8 +151,8 @@ def _resumed(call: Call, fresh: State, saved: State) -> State:
     saved = saved._replace(status=first_of((paused, Status.RUNNING), otherwise=saved.status))
     same = (
         jnp.all(saved.tolerances == fresh.tolerances)
-        & call.problem.space.agrees_with(saved.point)
-        & call.problem.space.agrees_with(saved.trials.best)
+        & _suits(call.problem.space, saved.point)
+        & _suits(call.problem.space, saved.trials.best)
     )
     return select(same, saved, again)
 
@@ -218,7 +227,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
         history=state.history,
         packed_state=pack(state, view=store) if call.keep_state else None,
         runaway=quality.runaway,
-        active_mask=problem.space.active_mask(point),
+        active_mask=problem.space.sides.active_mask(point.x, point.ambient_grad),
         verified=quality.verified,
     )
 

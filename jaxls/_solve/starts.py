@@ -35,9 +35,9 @@ class Drawn:
     normal: Array
 
     def draw(self, space: Space, x0: Vector) -> Vector:
-        x0 = space.clip(x0)
+        x0 = space.sides.clip(x0)
         sizes = vec.each(lambda size: jnp.where(size > 0, size, 1), space.magnitudes(x0, x0))
-        lower, upper = space.sides(x0)
+        lower, upper = space.sides.for_leaves(x0)
         unbounded = Space(space.manifolds)
 
         def leaf(near: Array, share: Array, low: Array | None, high: Array | None) -> Array:

@@ -78,7 +78,8 @@ def is_constant(seen: Inspection, scanned: scan.Scan) -> Array:
     """A loss of exactly 0 that nothing can change has been reached. Any other constant has not."""
     unfelt = vec.max_abs(seen.curvature.scales.diagonal) == 0
     unmoved = (scanned.last_response == scan.Response.NONE.value) & (scanned.edge_side < 0)
-    return unfelt & unmoved & (seen.value != 0) & jnp.logical_not(seen.space.is_held(seen.point))
+    held = seen.space.sides.hold(seen.point.x, seen.point.ambient_grad)
+    return unfelt & unmoved & (seen.value != 0) & ~held
 
 
 def is_last_of_a_tail(seen: Inspection, found: Conclusion) -> Array:

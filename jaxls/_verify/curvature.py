@@ -75,7 +75,7 @@ def by_differences(problem: Problem, point: Point, start: Vector, spacing: float
     sizes = vec.each(lambda a, b: a + share * jnp.where(b > 0, b, largest), now, first)
 
     def product(v: Vector) -> Vector:
-        centre, step = space.straddle(x, v, vec.ratio(spacing, relative(space, x, v, sizes)))
+        centre, step = space.sides.straddle(x, v, vec.ratio(spacing, relative(space, x, v, sizes)))
         ends = lax.map(
             lambda t: problem.objective(space.curve(centre, v, t)[0])[1], jnp.stack([step, -step])
         )

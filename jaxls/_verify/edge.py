@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._linalg.vectors import ratio
+from jaxls._linalg.vectors import ratio, select
 from jaxls._problem.problem import Problem
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
@@ -19,15 +19,24 @@ class Edge(NamedTuple):
     half: Array  # the next move of the bisection
     decay: Array  # the length change / slope at the edge: 0 if f has no slope, −1 until it is met
     inner_decay: Array  # the same, farther in
+    outside: Array  # the change in f at the nearest probe outside the edge
+    inside: Array
+    jump: Array  # between the two, as a share of `inside`, beyond what the slope explains
     fall: Array  # into a valley that the scan stepped over, or 0
 
 
+def is_a_stair(edge: Edge) -> Array:
+    """Whether f jumps at the edge, as rounding makes it when a variable that cancels grows."""
+    return (edge.decay == 0) | (edge.jump > limits.AGREES)
+
+
+def is_a_hinge(edge: Edge, side: Side) -> Array:
+    is_local = (edge.decay > 0) & (edge.decay * side.length < limits.LOCAL)
+    return is_local & (edge.inner_decay > limits.SHARP * edge.decay)
+
+
 def dies_away(edge: Edge, side: Side) -> Array:
-    """A jump with no slope is rounding, as when a variable that f does not use overflows."""
-    sharp = (edge.inner_decay > limits.SHARP * edge.decay) & (
-        edge.decay * side.length < limits.LOCAL
-    )
-    return (edge.probes > limits.BISECTIONS) & (edge.decay != 0) & ~(sharp & (edge.decay > 0))
+    return (edge.probes > limits.BISECTIONS) & ~is_a_stair(edge) & ~is_a_hinge(edge, side)
 
 
 def find_edge(
@@ -46,7 +55,13 @@ def find_edge(
     def probe(edge: Edge) -> Edge:
         found = problem.evaluate_along(seen.point, side.direction, edge.step)
         above, decay = ~(found.change <= level), ratio(found.change, found.slope)
-        at_edge = jnp.where(above & (edge.probes < limits.BISECTIONS), decay, edge.decay)
+        bisecting = edge.probes < limits.BISECTIONS
+        at_edge, inside = select(
+            above & bisecting, (decay, found.change), (edge.decay, edge.inside)
+        )
+        outside = jnp.where(~above & bisecting, found.change, edge.outside)
+        width = 4 * edge.half + seen.eps * (edge.step + ratio(1, side.length))
+        jump = 1 - ratio(outside, inside) - ratio(width, jnp.abs(at_edge))
         inward = jnp.where(
             edge.probes + 1 == limits.BISECTIONS, limits.INWARD * jnp.maximum(at_edge, 0), 0
         )
@@ -57,12 +72,24 @@ def find_edge(
             half=edge.half / 2,
             decay=at_edge,
             inner_decay=decay,
+            outside=outside,
+            inside=inside,
+            # A great jump is a feature of f that is narrower than the last interval.
+            jump=jnp.where((inside > 0) & (inside < limits.RISEN * level), jump, 0),
             fall=jnp.where(fell, found.change, 0),
         )
 
     far, zero = jnp.maximum(ratio(limits.FARTHEST, side.length), rose_at), jnp.zeros_like(margin)
     start = Edge(
-        probes=jnp.int32(0), step=far / 2, half=far / 4, decay=zero - 1, inner_decay=zero, fall=zero
+        probes=jnp.int32(0),
+        step=far / 2,
+        half=far / 4,
+        decay=zero - 1,
+        inner_decay=zero,
+        outside=zero,
+        inside=zero,
+        jump=zero,
+        fall=zero,
     )
     is_open = lambda edge: wanted & (edge.probes <= limits.BISECTIONS) & (edge.fall == 0)
     return evaluate_while(is_open, probe, start, meter)

@@ -75,7 +75,7 @@ class Profile(NamedTuple):
 def _station_at(
     problem: Problem, seen: Inspection, flat: Array, leader: Array, margin: Array
 ) -> Station:
-    point = problem.evaluate(problem.space.clip(vec.unravel(flat, seen.point.x)))
+    point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, seen.point.x)))
     face, x = problem.space.face(point), vec.ravel(point.x)
     products = hessian_products(dataclasses.replace(problem, space=face), point, seen.start)
     held = ~face.free_entries(point.x)
