@@ -1,5 +1,6 @@
 """Unconstrained CUTEst problems, from the package sif2jax."""
 
+import functools
 import importlib
 import importlib.util
 import sys
@@ -20,6 +21,7 @@ SPARSINE SROSENBR TRIGON1 VARDIM VESUVIOLS VIBRBEAM WAYSEA2 ZANGWIL2
 """.split()  # noqa: SIM905
 
 
+@functools.cache
 def _module():
     # Importing sif2jax itself takes minutes, as it builds every constrained problem too.
     root = Path(importlib.util.find_spec("sif2jax").origin).parent

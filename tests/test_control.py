@@ -2,6 +2,7 @@
 
 import signal
 
+import chex
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,6 @@ from jaxls import Status, plot
 from tests.problems import (
     METHODS,
     START,
-    assert_trees_equal,
     quadratic,
     random_definite,
     rosenbrock,
@@ -35,7 +35,7 @@ def test_resuming_after_every_evaluation_equals_one_run(method):
     for _ in range(whole.nfev):
         result = jaxls.minimize(rosenbrock, result.x, method=method, maxfev=1, resume=result)
     assert whole.success
-    assert_trees_equal(summary(result), summary(whole))
+    chex.assert_trees_all_equal(summary(result), summary(whole))
 
 
 def test_resuming_from_bytes_and_with_a_tighter_tolerance():
@@ -84,7 +84,7 @@ def test_history_callback_and_stop_under_vmap():
 def test_progress_changes_nothing_and_ctrl_c_stops(capfd):
     plain = jaxls.minimize(rosenbrock, START, gtol=1e-9, history=True)
     shown = jaxls.minimize(rosenbrock, START, gtol=1e-9, history=True, progress=True)
-    assert_trees_equal((summary(shown), shown.history), (summary(plain), plain.history))
+    chex.assert_trees_all_equal((summary(shown), shown.history), (summary(plain), plain.history))
     assert f"{plain.nit}/10000 steps" in capfd.readouterr().err
 
     press = lambda it: signal.raise_signal(signal.SIGINT) if it.nit == 2 else None

@@ -193,6 +193,25 @@ jaxls.minimize(jnp.square, 1.0, method=method, gtol=0, maxiter=2e9, callback=sta
             child.kill()
 
 
+def test_ctrl_c_inside_a_compiled_callback_is_a_keyboard_interrupt():
+    pressed = []
+
+    def press():
+        if not pressed:
+            pressed.append(signal.raise_signal(signal.SIGINT))
+
+    def fun(x):
+        jax.debug.callback(press)
+        return rosenbrock(x)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jaxls.minimize(fun, START, gtol=1e-6, jit=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def test_jit_false_needs_a_plain_call():
     with pytest.raises(ValueError, match="plain call"):
         jax.vmap(lambda x: jaxls.minimize(rosenbrock, x, jit=False))(START[None])

@@ -247,6 +247,12 @@ class TestOptaxLoop:
             assert states.trials[:steps].sum() + 1 == result.nfev
         assert np.all(states.status[:6] == SearchStatus.ACCEPTED)
 
+    def test_its_first_steps_are_those_of_minimize_in_float32(self, name):
+        params, start = optax_loop(name)([1, 0])[0], np.float32(START)
+        for steps in (1, 2):
+            result = jaxls.minimize(rosenbrock, start, method=METHODS[name], gtol=0, maxiter=steps)
+            assert_allclose(params[steps - 1], result.x, atol=2e-3)
+
     def test_running_on_past_the_minimum(self, name):
         params, states = optax_loop(name)([0, 1])
         assert_allclose(params[-1], 0.3, atol=1e-3)

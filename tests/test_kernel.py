@@ -24,6 +24,22 @@ def test_a_small_solve_is_one_kernel(method):
     assert asks_for_a_kernel(jax.vmap(solve), START[None])
 
 
+def test_a_constrained_quadratic_form_is_one_kernel():
+    budget = jaxls.Constraint(lambda w, risk: jnp.sum(w), equals=1)
+    variance = lambda w, risk: w @ risk @ w
+    solve = lambda risk: jaxls.minimize(variance, np.ones(8), (risk,), constraints=budget).x
+    assert asks_for_a_kernel(jax.vmap(solve), np.eye(8)[None])
+
+
+def test_newtons_method_is_not_run_side_by_side_on_a_cpu():
+    def lowered(schedule):
+        options = {"method": "newton", "gtol": 1e-6, "single_kernel": False, "schedule": schedule}
+        solve = lambda x: jaxls.minimize_batch(rosenbrock, x, **options).x
+        return jax.jit(solve).lower(np.zeros((7, 3))).as_text()
+
+    assert "7x3x3xf64" in lowered("vmap") and "7x3x3xf64" not in lowered("auto")
+
+
 def test_a_small_bounded_fit_is_one_kernel():
     t, model = np.linspace(0, 1, 64), lambda t, a, b: a * jnp.exp(b * t)
     fit = lambda y: jaxls.curve_fit(model, t, y, [1.0, 1.0], bounds=(0, 9)).x

@@ -61,6 +61,16 @@ def test_a_slope_that_autodiff_loses_is_differenced(name):
     assert_allclose(fit.stderr, np.diag(covariance) ** 0.5, rtol=1e-4)
 
 
+def test_slopes_that_overflow_to_infinity_beside_nan_are_differenced():
+    t, model = np.linspace(0, 150, 76), lambda xp, t, top, k, at: top / (1 + xp.exp(k * (at - t)))
+    y = model(np, t, 500, 0.2, 100) + np.random.default_rng(1).normal(size=76)
+    with jax.enable_x64(False):
+        fit = jaxls.curve_fit(lambda t, *p: model(jnp, t, *p), t, y, [500, 1, 100])
+    values, _ = scipy.optimize.curve_fit(lambda t, *p: model(np, t, *p), t, y, [500, 0.2, 100])
+    assert fit.success
+    assert_allclose(fit.x, values, rtol=1e-4)
+
+
 def test_a_slope_that_cannot_be_mended_is_named():
     fit = jaxls.curve_fit(lambda x, size, edge: size * jnp.sqrt(x - edge), T[::-1], Y, [1, 0])
     assert fit.status == Status.NONFINITE_START

@@ -1,3 +1,4 @@
+import chex
 import equinox as eqx
 import flax.serialization
 import jax
@@ -12,7 +13,7 @@ from sklearn.datasets import load_digits
 
 import jaxls
 from jaxls import SearchStatus, searches
-from tests.problems import DIRECTIONS, START, assert_trees_equal, rosenbrock, train
+from tests.problems import DIRECTIONS, START, rosenbrock, train
 
 
 def bowl(p):
@@ -159,7 +160,7 @@ def test_checkpoints_resume_on_the_same_steps(tmp_path):
         from_orbax = checkpointer.restore(tmp_path / "state", blank)
     from_flax = flax.serialization.from_bytes(blank, flax.serialization.to_bytes(state))
     for restored in (from_orbax, from_flax):
-        assert_trees_equal(run(x, restored), run(x, state))
+        chex.assert_trees_all_equal(run(x, restored), run(x, state))
 
 
 def test_errors_name_the_remedy():

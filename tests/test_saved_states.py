@@ -5,6 +5,7 @@
 
 from pathlib import Path
 
+import chex
 import flax.serialization
 import jax
 import numpy as np
@@ -43,8 +44,7 @@ def load(name, template):
 
 def restore(saved, template):
     """The saved tree, after checking that it has exactly the template's leaves."""
-    layout = lambda tree: jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
-    assert layout(saved) == layout(flax.serialization.to_state_dict(template))
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved, flax.serialization.to_state_dict(template))
     return flax.serialization.from_state_dict(template, saved)
 
 
@@ -70,8 +70,15 @@ def test_a_saved_solve_goes_on_with_the_same_steps(name):
     result, whole = resume(resume=saved["minimize"], maxiter=2), resume(maxiter=5)
     # Starting afresh from the saved point would cost an evaluation more.
     assert (result.nit, result.nfev) == (whole.nit, whole.nfev)
+    # A method may magnify rounding, and a start that differs in its last digits shows how much.
+    nudged = [
+        jaxls.minimize(rosenbrock, X0 * (1 + k * 2e-16), method=SOLVERS[name], maxiter=5).x
+        for k in (1, 2, 3)
+    ]
+    rounding = 10 * np.abs(np.subtract(nudged, whole.x)).max()
+    assert rounding < 1e-7
     # The reference is where the release that saved the state went next.
-    assert_allclose(result.x, saved["optax"]["later"], rtol=1e-7)
+    assert_allclose(result.x, saved["optax"]["later"], rtol=1e-9, atol=rounding)
 
 
 @each_of(saved_moments.SOLVES, quick=["default", "gtol"])
@@ -81,7 +88,12 @@ def test_a_solve_saved_at_any_moment_finishes_at_the_same_minimum(name):
         saved = read(f"format{version}-moments-{name}")
         for moment, state in saved["states"].items():
             result = saved_moments.solve(name, resume=restore(state, template))
-            assert result.success or name == "perturbed", moment
+            # Whether a gradient under its own rounding error is met is a matter of luck.
+            below_rounding = (
+                saved_moments.SOLVES[name][2].get("gtol", 1) < np.finfo(result.x.dtype).eps
+            )
+            exhausted = result.status == jaxls.Status.PRECISION_EXHAUSTED
+            assert result.success or (below_rounding and exhausted), moment
             rtol = np.finfo(result.x.dtype).eps ** 0.5
             assert_allclose(abs(result.x), abs(saved["x"]), rtol=rtol, atol=rtol, err_msg=moment)
 

@@ -73,6 +73,17 @@ def test_a_redundancy_is_a_success_that_claims_no_accuracy(model, dtype):
     assert "redundant" in found.message and "settled" not in found.message
 
 
+def test_a_variable_that_cancels_until_it_is_rounding_is_no_runaway():
+    def misfit(p, y):
+        cuts = p[0] + jnp.cumsum(jnp.exp(p[1:])) - jnp.exp(p[1])
+        return -jnp.sum(jnp.log(jnp.diff(jax.nn.sigmoid(jnp.r_[-99, cuts, 99]))[y]))
+
+    with jax.enable_x64(False):
+        for seed in range(100):
+            ratings = np.random.default_rng(seed).integers(4, size=200)
+            assert jaxls.minimize(misfit, np.zeros(4), (ratings,)).success, seed
+
+
 @both_precisions
 def test_a_minimum_on_a_kink_at_a_data_point(dtype):
     joined = lambda t, at, level, left, right: level + jnp.where(t < at, left, right) * (t - at)

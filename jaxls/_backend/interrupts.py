@@ -25,12 +25,12 @@ def noted() -> Iterator[Interrupt]:
     handles_signals = threading.current_thread() is threading.main_thread()
     # A handler that Python did not install could not be put back.
     before = signal.getsignal(signal.SIGINT) if handles_signals else None
-    if callable(before):
+    if before is not None:
         signal.signal(signal.SIGINT, handler)
     try:
         yield interrupt
     finally:
-        if callable(before):
+        if before is not None:
             signal.signal(signal.SIGINT, before)
 
 

@@ -18,6 +18,7 @@ from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector, matmul
 from jaxls._problem import autodiff
+from jaxls._problem.autodiff import Flat
 from jaxls._problem.losses import LEAST_CURVATURE, trace_loss
 from jaxls._problem.objective import Differentiated, Way, with_rules_applied
 from jaxls._problem.space import Space
@@ -65,7 +66,7 @@ class Residuals(Differentiated, SumOfSquares):
         tree, aux = self.fun(x, self.args)
         return vec.ravel(tuple(jax.tree.leaves(tree))), aux
 
-    def _of_flat(self, x: Vector) -> Callable[[Array], Array]:
+    def _of_flat(self, x: Vector) -> Flat:
         return lambda flat: self._flat(vec.unravel(flat, x))[0]
 
     def _cost(self, r: Array) -> tuple[Array, Array]:

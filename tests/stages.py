@@ -1,0 +1,47 @@
+"""Run one stage of the check for a minimum, and objectives to run it on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxls._backend.engines import run
+from jaxls._core.options import Options
+from jaxls._problem.function import trace_function
+from jaxls._problem.problem import Problem
+from jaxls._problem.space import Space
+from jaxls._verify import conclusion
+from jaxls._verify.inspection import inspect
+from jaxls._verify.iterative import Effort
+from jaxls._verify.meter import Meter
+
+
+def problem_of(fun, x):
+    return Problem(
+        trace_function(fun, jax.tree.structure(x), (x,), (), Options(), {"product"}), Space()
+    )
+
+
+def at(stage, fun, x, start=(0, 0), limit=10_000):
+    """`stage(problem, inspection, meter)`, at x after a solve from `start`."""
+
+    def staged(problem, x, start):
+        point, start_value = problem.evaluate(x), problem.objective(start)[0]
+        seen = inspect(
+            problem, point, start, start_value, jnp.asarray(1.5e-8), Effort(jnp.int32(0))
+        )
+        return stage(problem, seen, Meter(jnp.int32(1), limit))
+
+    x, start = np.array(x, float), np.array(start, float)
+    return run(staged, problem_of(fun, x), (x,), (start,))
+
+
+def whole_check(problem, seen, meter):
+    return conclusion.examine(problem, seen, jnp.zeros(()), jnp.asarray(True), meter)
+
+
+bowl = lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1)
+tail = lambda x: 1 + jnp.exp(-x[0]) + (x[1] - 1) ** 2
+hinge = lambda x: 1 + jnp.maximum(3 - x[0], 0) ** 2 + (x[1] - 1) ** 2
+# Its floor is x·y = 1, along which f falls as 1/x, or is least at x = 1/shift.
+bent = lambda shift: lambda x: (x[0] * x[1] - 1) ** 2 + (x[1] - shift) ** 2 + 1e-3
+vee = lambda x: abs(x[0] - 1) + (x[0] - 1) / 2 + (x[0] - 1) ** 2 + (x[1] - x[0]) ** 2 + 1
