@@ -96,22 +96,26 @@ def test_a_minimum_on_a_kink_at_a_data_point(dtype):
     )
 
 
-def test_a_leap_into_a_singular_matrix_is_not_taken():
-    t = np.linspace(0, 4, 40)
+@pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), lambda d: 1 / (1 + d)])
+@pytest.mark.parametrize(("dtype", "scatter"), [(np.float64, 0.004), (np.float32, 0.08)])
+def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
+    t = np.linspace(0, 4, 40, dtype=dtype)
 
     def misfit(p, y):
-        matrix = jnp.exp(p[0] - np.subtract.outer(t, t) ** 2 / jnp.exp(p[1])) + jnp.exp(
-            p[2]
-        ) * np.eye(40)
+        matrix = jnp.exp(p[0]) * kernel(np.subtract.outer(t, t) ** 2 / jnp.exp(p[1]))
+        matrix += jnp.exp(p[2]) * np.eye(40, dtype=dtype)
         return y @ jnp.linalg.solve(matrix, y) + jnp.linalg.slogdet(matrix)[1]
 
-    for seed in range(10):
-        result = jaxls.minimize(
-            misfit,
-            np.zeros(3),
-            (np.tanh(t - 2) + np.random.default_rng(seed).normal(0, 0.004, 40),),
-        )
-        assert result.success and 0.002 < np.exp(result.x[2] / 2) < 0.008
+    for seed, size in enumerate(np.geomspace(0.1, 3, 30)):
+        y = size * (np.tanh(t - 2) + np.random.default_rng(seed).normal(0, scatter, 40))
+        with jax.enable_x64(dtype is np.float64):
+            result = jaxls.minimize(misfit, np.zeros(3, dtype), (dtype(y),))
+        assert result.success and 0.5 < np.exp(result.x[2] / 2) / (size * scatter) < 2
+
+
+def test_a_true_sudden_fall_is_followed():
+    result = jaxls.minimize(lambda x: 1 - 1e9 * jnp.exp(-x * x), 6.0)
+    assert result.success and abs(result.x) < 1e-7 and result.nfev < 60
 
 
 @pytest.mark.parametrize("n", [500, slow(30_000)])

@@ -86,6 +86,14 @@ def test_how_each_check_ends(fun, x, outcome, is_quick):
         assert fun(jnp.array(x) + found.step[0]) < fun(jnp.array(x))
 
 
+def test_a_well_is_no_minimum_however_steep_rounding_makes_it():
+    def fun(x):
+        noise = jax.lax.stop_gradient(jnp.sin(1e17 * x[0]))
+        return jnp.where(x[0] < 1, 1, 1e8 * (noise - 2) + 1e24 * jnp.sum((x - 5) ** 2))
+
+    assert at(whole_check, fun, [5, 5])[0].outcome == Outcome.STUCK
+
+
 def test_a_budget_stops_the_check():
     assert at(whole_check, tail, [60, 1], limit=9)[1].used > 9
 

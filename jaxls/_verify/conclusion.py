@@ -50,7 +50,9 @@ def is_a_well(seen: Inspection, noise: Array) -> Array:
     """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
     large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(seen.value), seen.descent)
     unexplained = limits.SWAMPED * noise > seen.eps * seen.curvature.scales.energy
-    return large & (seen.value != 0) & unexplained
+    # In a well the curvature is rounding too, and would explain any noise.
+    dwarfs_start = (limits.SWAMPED * noise > jnp.abs(seen.start_value)) & (seen.start_value != 0)
+    return large & (seen.value != 0) & (unexplained | dwarfs_start)
 
 
 def is_hidden(seen: Inspection, noise: Array) -> Array:

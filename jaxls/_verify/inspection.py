@@ -31,6 +31,7 @@ class Inspection(NamedTuple):
     eps: float
     rtol: Array
     value: Array
+    start_value: Array
     descent: Array  # how far f has fallen since the start
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
@@ -90,7 +91,8 @@ def inspect(
     )
     scales, newton = curvature.scales, curvature.newton.vector
     floors = floors_at(scales, newton, rtol, eps)
-    descent = jnp.maximum(start_value.astype(rtol.dtype) - value, 0)
+    start_value = start_value.astype(rtol.dtype)
+    descent = jnp.maximum(start_value - value, 0)
     return Inspection(
         space=space,
         point=point,
@@ -99,6 +101,7 @@ def inspect(
         eps=eps,
         rtol=rtol,
         value=value,
+        start_value=start_value,
         descent=descent,
         floors=floors,
         distance=relative(space, x, newton, vec.add(scales.now, floors())),

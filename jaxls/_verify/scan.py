@@ -204,6 +204,12 @@ def margin_at(seen: Inspection, noise: Array, reaches: Array) -> Array:
     return jnp.where(reaches > limits.FARTHEST + 1, grown, seen.margin(noise))
 
 
+def _goes_on_rising(before: _Outward, pair: Pair, margin: Array, eps: float) -> Array:
+    """After a real rise, a steady one counts, though noise has grown past the twins' difference."""
+    is_steady = (pair.taken == 2) & _is_steady(pair, margin, eps) & (pair.first.slope > 0)
+    return (before.response == Response.SLIGHT.value) & is_steady
+
+
 def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Outward:
     found, sample = before.findings, pair.first
     margin = margin_at(seen, found.noise, sample.step * side.length)
@@ -212,7 +218,9 @@ def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Out
         is_swamped(pair, margin, seen.eps, seen.descent),
     )
     fell = real & _has_fallen(seen, side, sample, margin)
-    rose = real & (sample.change > limits.RISEN * margin)
+    rose = (real | _goes_on_rising(before, pair, margin, seen.eps)) & (
+        sample.change > limits.RISEN * margin
+    )
     contradicted = real & _contradicts(side, sample, margin)
     response = first_of(
         (swamped, Response.NONE),  # a slight rise on the way into noise may be noise too

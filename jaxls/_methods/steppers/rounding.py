@@ -8,7 +8,9 @@ from jax import Array
 from jaxls.searches import Line, Trial
 
 ULPS = 16  # the rounding error of a sum of many terms, in units of its last place
-_SUDDEN = 1024  # times what f's own size and slope suggest
+# A fall is sudden beyond these multiples of f's size and of the fall that its slope predicts.
+# That of a convex f is never more than the prediction.
+_SUDDEN, _BEYOND_SLOPE = 8, 2
 
 
 class Rounding(NamedTuple):
@@ -37,7 +39,7 @@ def below_rounding(rounding: Rounding | None, line: Line, trial: Trial, value: A
 def is_sudden(line: Line, step: Array, change: Array) -> Array:
     """Whether f has fallen as only rounding makes it fall, as when a matrix turns singular.
 
-    Such a trial counts as too long. A true fall is then followed in a few shorter steps.
+    Such a trial counts as too long. A true fall is then followed in several shorter steps.
     """
-    expected = jnp.abs(line.value) + step * jnp.abs(line.slope)
-    return (change < -_SUDDEN * expected) & (change > -jnp.inf)
+    most = _SUDDEN * jnp.abs(line.value) + _BEYOND_SLOPE * step * jnp.abs(line.slope)
+    return (change < -most) & (change > -jnp.inf)

@@ -114,7 +114,11 @@ def try_step(
         trial = trial._replace(slope=jnp.where(past_corner, 0, trial.slope))
         slope = slope * bend.share
     measured = Measured(point=seen.point, trial=trial, line=trials.line._replace(slope=slope))
-    return *stepper.judge(point, memory, trials, measured, rounding), work
+    memory, trials = stepper.judge(point, memory, trials, measured, rounding)
+    # A search that went on would look for the deepest fall that just passes.
+    settles = sudden & trials.running & trials.outcome.found
+    status = vec.first_of((settles, SearchStatus.MAX_STEP), otherwise=trials.outcome.status)
+    return memory, trials._replace(outcome=trials.outcome._replace(status=status)), work
 
 
 def run_trials(
