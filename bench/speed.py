@@ -337,7 +337,8 @@ def first_answers():
         [],
     )
     for job in cold.JOBS:
-        ours, optax = (_in_a_new_process(cold, job, solver) for solver in ("jaxls", "optax"))
+        turns = [[_in_a_new_process(cold, job, s) for s in ("jaxls", "optax")] for _ in range(3)]
+        ours, optax = np.min(turns, 0)
         cells = [[seconds(a), a / b] for a, b in zip(ours, optax, strict=True)]
         ratios.append(np.divide(ours, optax)[:2])
         row(job, *cells, *[""] * (len(columns) - len(cells)))

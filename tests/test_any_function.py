@@ -191,7 +191,7 @@ def problem(name):
     return residuals, lambda x, y: jnp.sum(residuals(x, y) ** 2), jax.jit(residuals)(TRUTH, 0.0)
 
 
-@cases(MAPS, quick=[name for name in MAPS if name not in SLOW])
+@cases(MAPS, quick=[name for name in MAPS if name not in SLOW][::2])
 def test_minimize_and_fit(name):
     residuals, loss, y = problem(name)
     for result in (jaxls.minimize(loss, START, (y,)), jaxls.least_squares(residuals, START, (y,))):

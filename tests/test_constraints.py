@@ -204,6 +204,7 @@ def test_the_derivative_of_a_projection_on_a_line_and_a_bound():
     )
 
 
+@pytest.mark.exhaustive
 def test_one_bad_member_of_a_batch_spoils_no_other():
     points = np.array([[1.0, 2, 2], [np.nan, 0, 0], [0.1, 0.2, 0], [1, 1, 1]])
     tops = np.array([1.0, 1, 1, -1])

@@ -36,7 +36,7 @@ def bowl(x, matrix, centre):
     ("method", "space", "dtype"),
     [
         ("bfgs", "box", np.float32),
-        ("lm", "flat", np.float64),
+        slow("lm", "flat", np.float64),
         slow("lbfgs", "sphere", np.float64),
         slow("newton_cg", "sphere", np.float32),
         slow("conjugate_gradient", "flat", np.float32),

@@ -126,6 +126,7 @@ def test_missing_points_are_omitted(sigma):
         jaxls.curve_fit(line, x, Y, [0, 0])
 
 
+@pytest.mark.exhaustive
 def test_a_series_with_no_points_is_no_success():
     ys = np.stack([np.where(T < 1, np.nan, Y), np.full(24, np.nan)])
     one = lambda y: jaxls.curve_fit(line, T, y, [7, 7], nan_policy="omit")
@@ -141,6 +142,7 @@ def test_two_pairs_of_bounds_that_would_fix_everything():
         jaxls.minimize(jnp.sum, [0.2, 0.2], bounds=[np.zeros(2), np.ones(2)])
 
 
+@pytest.mark.exhaustive
 def test_errors_are_never_small_on_an_ill_conditioned_jacobian():
     matrix = np.eye(24) - 2.5 * np.eye(24, k=1)  # no pivot is small
     fit = jaxls.curve_fit(lambda a, p: a @ p, matrix, Y, {"p": np.zeros(24)}, absolute_sigma=True)

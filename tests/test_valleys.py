@@ -73,6 +73,7 @@ def test_a_redundancy_is_a_success_that_claims_no_accuracy(model, dtype):
     assert "redundant" in found.message and "settled" not in found.message
 
 
+@pytest.mark.exhaustive
 def test_a_variable_that_cancels_until_it_is_rounding_is_no_runaway():
     def misfit(p, y):
         cuts = p[0] + jnp.cumsum(jnp.exp(p[1:])) - jnp.exp(p[1])
@@ -96,7 +97,7 @@ def test_a_minimum_on_a_kink_at_a_data_point(dtype):
     )
 
 
-@pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), lambda d: 1 / (1 + d)])
+@pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), slow(lambda d: 1 / (1 + d))])
 @pytest.mark.parametrize(("dtype", "scatter"), [(np.float64, 0.004), (np.float32, 0.08)])
 def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
     t = np.linspace(0, 4, 40, dtype=dtype)

@@ -192,6 +192,7 @@ def test_sixteen_bits_claim_no_false_success():
     assert result.fun < 5  # of 24 at the start
 
 
+@pytest.mark.exhaustive
 def test_kinks_are_not_blamed_on_nan_and_maxiter_bounds_the_work():
     def draw(rng):
         return rng.normal(size=(4, 6)) / 2, rng.normal(size=(80, 3)), rng.normal(size=80)
