@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-import importlib.util
+import importlib.machinery
 import sys
 import types
 from pathlib import Path
@@ -24,7 +24,7 @@ SPARSINE SROSENBR TRIGON1 VARDIM VESUVIOLS VIBRBEAM WAYSEA2 ZANGWIL2
 @functools.cache
 def _module():
     # Importing sif2jax itself takes minutes, as it builds every constrained problem too.
-    root = Path(importlib.util.find_spec("sif2jax").origin).parent
+    root = Path(importlib.machinery.PathFinder.find_spec("sif2jax").origin).parent
     for name, folder in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
         sys.modules[name] = types.ModuleType(name)
         sys.modules[name].__path__ = [str(folder)]

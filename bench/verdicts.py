@@ -126,7 +126,8 @@ def with_scipy(method):
         typed = lambda function, *rest: (
             lambda x: jax.tree.map(np.float64, function(x.astype(x0.dtype), *rest))
         )
-        box, start = scipy.optimize.Bounds(*family.bounds or ()), np.float64(x0)
+        sides = (np.broadcast_to(side, x0.shape) for side in family.bounds or (-np.inf, np.inf))
+        box, start = scipy.optimize.Bounds(*sides), np.float64(x0)
         with warnings.catch_warnings(action="ignore"):
             if as_residuals:
                 model, jacobian = (typed(function, args[0]) for function in residuals(family.model))
