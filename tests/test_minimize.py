@@ -69,11 +69,12 @@ def test_without_float64():
 
 
 def test_a_trace_for_each_call_one_compilation_and_one_call_site():
-    points = []
+    traces, points = [], []
     chex.clear_trace_counter()
 
     @chex.assert_max_traces(n=50)
     def fun(x, centre):
+        traces.append(1)
         jax.debug.callback(points.append, x)
         return distance(x, centre)
 
@@ -83,7 +84,7 @@ def test_a_trace_for_each_call_one_compilation_and_one_call_site():
             result = jaxls.minimize(
                 fun, np.full(2, k / 9), (k / 7,), method=method, gtol=1e-9 * k, maxiter=99 + k
             )
-    assert len(compiled) == 1
+    assert (len(traces), len(compiled)) == (49, 1)
     assert_allclose(result.x, 7)
 
     points.clear()
