@@ -14,6 +14,9 @@ from jaxls._verify.inspection import inspect
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 
+T = np.linspace(0, 5, 25)
+NOISE = np.random.default_rng(2).normal(size=25)
+
 
 def problem_of(fun, x):
     return Problem(
@@ -37,6 +40,11 @@ def at(stage, fun, x, start=(0, 0), limit=10_000):
 
 def whole_check(problem, seen, meter):
     return conclusion.examine(problem, seen, jnp.zeros(()), jnp.asarray(True), meter)
+
+
+def jitter(x):
+    """Noise between −1 and 1, which has no slope."""
+    return jax.lax.stop_gradient(jnp.sin(1e17 * x[0]))
 
 
 bowl = lambda x: jnp.cosh(x[0] - 1) + jnp.cosh(x[1] - 1)

@@ -14,10 +14,8 @@ from jaxls._problem.space import Space
 from jaxls._verify import iterative, model, noise, profile, scan, thresholds
 from jaxls._verify.conclusion import Outcome
 from tests.problems import each_of
-from tests.stages import at, bent, bowl, hinge, tail, whole_check
+from tests.stages import NOISE, T, at, bent, bowl, hinge, jitter, tail, whole_check
 
-T = np.linspace(0, 5, 25)
-NOISE = np.random.default_rng(2).normal(size=25)
 YES = np.True_
 CASES = {}
 
@@ -46,11 +44,6 @@ def outcome(fun, x, start=(0, 0)):
 
 def nearby(problem, seen, meter):
     return model.probe_nearby(problem, seen, 0.0, YES, meter)[0]
-
-
-def jitter(x):
-    """Noise between −1 and 1, which has no slope."""
-    return jax.lax.stop_gradient(jnp.sin(1e17 * x[0]))
 
 
 @needs(VALUE_ULPS=0)

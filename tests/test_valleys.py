@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 import jaxls
 from jaxls import Status
 from tests.problems import slow
+from tests.stages import NOISE, T, jitter
 
-T = np.linspace(0, 5, 25)
-NOISE = np.random.default_rng(2).normal(size=25)
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 # The model, the start, data with no finite minimum, and a distant truth.
@@ -97,21 +96,65 @@ def test_a_minimum_on_a_kink_at_a_data_point(dtype):
     )
 
 
-@pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), slow(lambda d: 1 / (1 + d))])
-@pytest.mark.parametrize(("dtype", "scatter"), [(np.float64, 0.004), (np.float32, 0.08)])
-def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
-    t = np.linspace(0, 4, 40, dtype=dtype)
-
+def gaussian_process(t, kernel=lambda d: jnp.exp(-d)):
     def misfit(p, y):
         matrix = jnp.exp(p[0]) * kernel(np.subtract.outer(t, t) ** 2 / jnp.exp(p[1]))
-        matrix += jnp.exp(p[2]) * np.eye(40, dtype=dtype)
+        matrix += jnp.exp(p[2]) * np.eye(len(t), dtype=t.dtype)
         return y @ jnp.linalg.solve(matrix, y) + jnp.linalg.slogdet(matrix)[1]
 
+    return misfit
+
+
+@pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), slow(lambda d: 1 / (1 + d))])
+@pytest.mark.parametrize(("dtype", "scatter"), [(np.float64, 0.004), (np.float32, 0.04)])
+def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
+    t = np.linspace(0, 4, 40, dtype=dtype)
+    misfit = gaussian_process(t, kernel)
     for seed, size in enumerate(np.geomspace(0.1, 3, 30)):
         y = size * (np.tanh(t - 2) + np.random.default_rng(seed).normal(0, scatter, 40))
         with jax.enable_x64(dtype is np.float64):
             result = jaxls.minimize(misfit, np.zeros(3, dtype), (dtype(y),))
         assert result.success and 0.5 < np.exp(result.x[2] / 2) / (size * scatter) < 2
+
+
+def test_exact_data_leave_a_gaussian_process_neither_in_a_well_nor_a_success():
+    """Its misfit falls without end as the noise vanishes, and is at least about −900 in float32."""
+    t = np.linspace(0, 3, 30, dtype=np.float32)
+    for size in np.geomspace(0.2, 2, 8, dtype=np.float32):
+        with jax.enable_x64(False):
+            result = jaxls.minimize(gaussian_process(t), 0 * t[:3], (size * np.sin(t),), jit=False)
+        assert not result.success and -2000 < result.fun < -50
+
+
+def beside_a_well(x):
+    """Least at 3, and so gentle on the way that a quasi-Newton step leaps past it."""
+    smooth = jnp.sum(jnp.sqrt(0.1 + (x - 3) ** 2))
+    return jnp.where(x[0] < 3.5, smooth, 2 * jitter(x) - 4)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "conjugate_gradient"])
+@pytest.mark.parametrize("bounds", [None, slow(jaxls.Bounds(-9, 9))])
+def test_a_leap_into_a_well_is_taken_back(method, bounds):
+    start, options = np.array([1.0, 2]), {"method": method, "bounds": bounds}
+    assert jaxls.minimize(beside_a_well, start, gtol=1e-9, **options).fun < 0
+    result = jaxls.minimize(beside_a_well, start, **options)
+    assert result.success
+    assert_allclose(result.x, 3, rtol=1e-7)
+
+
+@pytest.mark.parametrize("jit", [False, slow(True)])
+def test_a_leap_is_taken_back_alike_under_any_budget(jit):
+    solve = lambda **options: jaxls.minimize(beside_a_well, np.array([1.0, 2]), jit=jit, **options)
+    whole, part = solve(), solve(maxfev=1)
+    while part.status == Status.MAXFEV:
+        before, part = part.nfev, solve(maxfev=1, resume=part.state)
+        assert part.nfev == before + 1 and np.isfinite(part.fun)
+    assert part.success and np.all(part.x == whole.x)
+
+
+def test_a_wall_is_no_well():
+    result = jaxls.minimize(lambda x: jnp.where(x < 2, (x - 3) ** 2, 1e10), 0.0)
+    assert not result.success and 2 - 1e-12 < result.x < 2 and result.nfev < 400
 
 
 def test_a_true_sudden_fall_is_followed():

@@ -11,8 +11,9 @@ from jaxls._verify import dense, edge, iterative, model, profile, scan
 from jaxls._verify.conclusion import Outcome
 from jaxls._verify.curvature import Products, by_differences, hessian_products
 from jaxls._verify.iterative import Effort, estimate_diagonal
+from jaxls._verify.trusted import find_trusted
 from tests.problems import random_definite
-from tests.stages import at, bent, bowl, hinge, problem_of, tail, vee, whole_check
+from tests.stages import at, bent, bowl, hinge, jitter, problem_of, tail, vee, whole_check
 
 
 def test_conjugate_axes_resolve_curvature_that_a_matrix_loses():
@@ -88,10 +89,18 @@ def test_how_each_check_ends(fun, x, outcome, is_quick):
 
 def test_a_well_is_no_minimum_however_steep_rounding_makes_it():
     def fun(x):
-        noise = jax.lax.stop_gradient(jnp.sin(1e17 * x[0]))
-        return jnp.where(x[0] < 1, 1, 1e8 * (noise - 2) + 1e24 * jnp.sum((x - 5) ** 2))
+        return jnp.where(x[0] < 1, 1, 1e8 * (jitter(x) - 2) + 1e24 * jnp.sum((x - 5) ** 2))
 
     assert at(whole_check, fun, [5, 5])[0].outcome == Outcome.STUCK
+
+
+@pytest.mark.parametrize(("edge", "expected"), [(9, None), (3, 2), (0.3, 0.25), (1e-9, 0)])
+def test_the_way_back_ends_at_the_first_point_that_can_be_trusted(edge, expected):
+    fun = lambda x: jnp.sum((x - 9) ** 2) + jnp.where(x[0] > edge, 1e6 * (jitter(x) - 2), 0)
+    stage = lambda problem, seen, meter: find_trusted(problem, seen, np.True_, np.True_, meter)[0]
+    back = at(stage, fun, [8, 8])
+    assert back.found == (expected is not None) and back.is_start == (expected == 0)
+    assert_allclose(back.x[0], 8 if expected is None else expected)
 
 
 def test_a_budget_stops_the_check():

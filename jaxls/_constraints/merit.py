@@ -17,7 +17,7 @@ from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
-from jaxls._problem.autodiff import one_by_one
+from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.objective import Objective
 
 
@@ -101,14 +101,10 @@ class Merit(Objective):
         return lambda v: vec.add(own(v), rest(v))
 
     def hessian(self, x: Vector) -> Array:
-        def matrix(product: Operator) -> Array:
-            column = lambda axis: vec.ravel(product(vec.unravel(axis, x)))
-            return linalg.symmetrize(one_by_one(column, vec.ravel(x)))
-
         # Products side by side would multiply matrices, which may not be part of one kernel.
         if for_cpu() and linalg.is_plain(vec.dimension(x)):
-            return matrix(self.product(x))
-        return self.objective.hessian(x) + matrix(self._of_rows(x))
+            return symmetric_matrix(one_by_one, self.product(x), x)
+        return self.objective.hessian(x) + symmetric_matrix(one_by_one, self._of_rows(x), x)
 
     def jacobian(self, x: Vector) -> Jacobian:
         """Each constraint that is felt adds a residual."""

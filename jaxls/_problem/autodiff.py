@@ -64,14 +64,13 @@ def products(gradient: Operator) -> list[Any]:
     return [lambda x: jax.linearize(gradient, x)[1], reverse]
 
 
-def hessians(product: Callable[[Vector], Operator]) -> list[Any]:
-    def matrix(each: Any, x: Vector) -> Array:
-        operator = product(x)
-        return linalg.symmetrize(
-            each(lambda axis: vec.ravel(operator(vec.unravel(axis, x))), vec.ravel(x))
-        )
+def symmetric_matrix(each: Any, operator: Operator, x: Vector) -> Array:
+    column = lambda axis: vec.ravel(operator(vec.unravel(axis, x)))
+    return linalg.symmetrize(each(column, vec.ravel(x)))
 
-    return [functools.partial(matrix, each) for each in SCHEDULES]
+
+def hessians(product: Callable[[Vector], Operator]) -> list[Any]:
+    return [lambda x, each=each: symmetric_matrix(each, product(x), x) for each in SCHEDULES]
 
 
 def forward_product(function: Flat, flat: Array) -> Flat:

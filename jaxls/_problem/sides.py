@@ -1,4 +1,4 @@
-"""The lower and upper bounds of the variables. A leaf that has none costs no operation."""
+"""The lower and upper bounds of the variables. A leaf that has none compiles to nothing."""
 
 import functools
 from collections.abc import Callable

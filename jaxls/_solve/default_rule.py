@@ -11,18 +11,19 @@ from jaxls._linalg.vectors import Vector, first_of, select
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._solve.rule import Claim, Claimed, Finding, Quality, Situation, Step
+from jaxls._solve.rule import Claim, Claimed, Finding, Quality, Restart, Situation, Step
 from jaxls._verify import thresholds as limits
 from jaxls._verify.conclusion import Conclusion, Outcome, examine
 from jaxls._verify.inspection import Inspection, inspect, is_small
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floor_share
+from jaxls._verify.trusted import Trusted, find_trusted
 from jaxls.status import SearchStatus, Status
 
 _CHEAP_CHECK = 4  # unknowns
 _MOST_EVALUATIONS = 2**30  # keeps a count within 32 bits
-GO_ON, CHECK_AGAIN, FINISH = range(3)
+GO_ON, CHECK_AGAIN, FINISH, GIVE_UP = range(4)
 
 
 class RuleState(NamedTuple):
@@ -33,6 +34,7 @@ class RuleState(NamedTuple):
     scans: Array
     after_step: Array  # what follows the step that the rule has requested
     counted: Array  # evaluations of a check that a budget cut short
+    has_restarted: Array  # from a point at which f was found to be good
     quality: Quality
 
 
@@ -73,6 +75,7 @@ class DefaultRule:
             scans=jnp.int32(0),
             after_step=jnp.int32(GO_ON),
             counted=jnp.int32(0),
+            has_restarted=jnp.asarray(False),
             quality=Quality(
                 accuracy=zero + jnp.inf,
                 verified=jnp.asarray(False),
@@ -108,6 +111,7 @@ class DefaultRule:
         )
         status = first_of(
             (after_step == FINISH, Status.CONVERGED),
+            (after_step == GIVE_UP, Status.PRECISION_EXHAUSTED),
             (refused | hopeless, step.failure),
             otherwise=Status.RUNNING,
         )
@@ -140,18 +144,32 @@ class DefaultRule:
             lambda: examine(problem, seen, state.best_distance, has_stopped, meter),
             point.x,
         )
-        conclusion, used = vec.with_shared_scalars(conclusion), jnp.minimum(meter.used, limit)
+        conclusion = vec.with_shared_scalars(conclusion)
+        in_doubt = conclusion.may_be_rounding & situation.stepper.recovers
+        trusted, meter = find_trusted(problem, seen, state.has_restarted, in_doubt, meter)
+        # A new start is evaluated whatever the budget, so one evaluation is kept for it.
+        done, used = meter.used + vec.count(trusted.found) <= limit, jnp.minimum(meter.used, limit)
         concluded, status, has_step = vec.with_shared_scalars(
             self._decide(state, situation, seen, conclusion, has_stopped)
         )
-        return select(meter.suffices, concluded, state._replace(counted=used)), Finding(
-            done=meter.suffices,
+        concluded = select(trusted.found, self._taken_back(problem, concluded, trusted), concluded)
+        return select(done, concluded, state._replace(counted=used)), Finding(
+            done=done,
             status=status,
             has_step=has_step,
             step=conclusion.step,
             ceiling=conclusion.ceiling,
             evaluations=used - state.counted,
             work=Work(products=seen.curvature.products),
+            restart=Restart(wanted=done & trusted.found, x=trusted.x),
+        )
+
+    def _taken_back(self, problem: Problem, state: RuleState, trusted: Trusted) -> RuleState:
+        """From the same start, a solve would only leap into the same well."""
+        is_last = trusted.is_start | (state.scans >= limits.MAX_SCANS)
+        after_step = first_of((is_last, GIVE_UP), otherwise=GO_ON)
+        return self.init(problem, trusted.x)._replace(
+            scans=state.scans, after_step=after_step, has_restarted=jnp.asarray(True)
         )
 
     def _decide(

@@ -60,6 +60,13 @@ class Situation(NamedTuple):
     budget: Array  # of evaluations
 
 
+class Restart(NamedTuple):
+    """A point from which to begin again, with no memory of the steps so far."""
+
+    wanted: Array
+    x: Vector
+
+
 class Finding(NamedTuple):
     """A rule's answer to a claim."""
 
@@ -70,6 +77,7 @@ class Finding(NamedTuple):
     ceiling: Array  # the step is halved until f is at most this
     evaluations: Array
     work: Work
+    restart: Restart | None = None  # it overrules the status and the step
 
 
 class Quality(NamedTuple):

@@ -153,7 +153,7 @@ def _stored_check(state: State) -> Confirmation:
         number=rule.counted,
         error=quality.accuracy,
         gain=unused,
-        negative=jnp.zeros_like(state.retrying),
+        negative=rule.has_restarted,
         survey=SavedScans(
             higher_sides=rule.scans,
             changed=quality.verified,
@@ -215,6 +215,7 @@ def _loaded_rule(check: Confirmation) -> RuleState:
         scans=check.survey.higher_sides,
         after_step=check.stage,
         counted=check.number,
+        has_restarted=check.negative,
         quality=Quality(
             accuracy=check.error,
             verified=check.survey.changed,
@@ -245,6 +246,7 @@ def _from_format_2(state: State) -> State:
         scans=(rule.scans >> 3) - 1,
         after_step=(rule.scans & 7) - 1,
         counted=jnp.int32(0),
+        has_restarted=jnp.asarray(False),
         quality=_as_measured(rule.quality.accuracy, rule.quality),
     )
     # During a check, the next search's outcome held the check's last probe.
@@ -276,6 +278,7 @@ def _from_format_1(state: State) -> State:
         scans=jnp.int32(0),
         after_step=jnp.int32(CHECK_AGAIN),
         counted=jnp.int32(0),
+        has_restarted=jnp.asarray(False),
         quality=_as_measured(accuracy, quality),
     )
     return state._replace(claim=jnp.int32(Claim.NONE), rule=rule)

@@ -11,12 +11,12 @@ from jaxls._core.packing import pack
 from jaxls._core.parts import options_as, part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, select
-from jaxls._methods.steppers.trials import request
+from jaxls._methods.steppers.trials import of_start, request
 from jaxls._problem.space import Point, Space
 from jaxls._solve import implicit
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, descend
-from jaxls._solve.rule import Claim, Finding, Quality, Situation
+from jaxls._solve.rule import Claim, Finding, Quality, Restart, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Limits, State
 from jaxls._verify.thresholds import LEADING
@@ -97,7 +97,8 @@ def verify(call: Call, state: State, limits: Limits) -> State:
         rule, finding = call.rule.verify(state.rule, situation)
         # The best trial is still the point itself. Naming one array for both saves memory.
         trials = state.trials._replace(best=state.point)
-        return _act_on(call, finding, state._replace(rule=rule, trials=trials))
+        state = _act_on(call, finding, state._replace(rule=rule, trials=trials))
+        return state if finding.restart is None else _restart(call, finding.restart, state)
 
     return vec.seldom(wanted, examine, state)
 
@@ -115,6 +116,19 @@ def _act_on(call: Call, finding: Finding, state: State) -> State:
         trials=select(follow, requested, state.trials),
         progress=state.progress._replace(failure=failure),
     )
+
+
+def _restart(call: Call, restart: Restart, state: State) -> State:
+    """A point with no value makes `descend` evaluate it as a start."""
+    point = state.point._replace(x=restart.x, value=state.point.value + jnp.nan)
+    again = state._replace(
+        status=jnp.int32(Status.RUNNING),
+        point=point,
+        lowest=state.lowest and point,
+        trials=of_start(call.stepper.search, point),
+        memory=call.stepper.learner.reset(state.memory),
+    )
+    return select(restart.wanted, again, state)
 
 
 def typed(call: Call) -> Call:

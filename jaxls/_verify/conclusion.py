@@ -32,6 +32,7 @@ class Conclusion(NamedTuple):
     error: Array  # in x, relative
     is_redundant: Array  # some direction leaves f unchanged
     runaway: Vector
+    may_be_rounding: Array  # the fall since the start may
 
 
 class Walked(NamedTuple):
@@ -46,13 +47,18 @@ class Walked(NamedTuple):
     tangent: Vector
 
 
+def is_all_noise(seen: Inspection, noise: Array) -> Array:
+    """Whether f, and its fall since the start, have under two good digits."""
+    large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(seen.value), seen.descent)
+    return large & (seen.value != 0)
+
+
 def is_a_well(seen: Inspection, noise: Array) -> Array:
     """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
-    large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(seen.value), seen.descent)
     unexplained = limits.SWAMPED * noise > seen.eps * seen.curvature.scales.energy
     # In a well the curvature is rounding too, and would explain any noise.
     dwarfs_start = (limits.SWAMPED * noise > jnp.abs(seen.start_value)) & (seen.start_value != 0)
-    return large & (seen.value != 0) & (unexplained | dwarfs_start)
+    return is_all_noise(seen, noise) & (unexplained | dwarfs_start)
 
 
 def is_hidden(seen: Inspection, noise: Array) -> Array:
@@ -180,4 +186,5 @@ def examine(
         error=jnp.where(walked.at_kink, seen.rtol / 2, jnp.maximum(error, seen.eps)),
         is_redundant=scanned.has_flat_side | walked.is_level,
         runaway=_leaders(seen, select(walked.runs_away, walked.tangent, side.direction)),
+        may_be_rounding=has_stopped & is_all_noise(seen, noise) & (seen.descent > 0),
     ), meter

@@ -32,10 +32,14 @@ class Inspection(NamedTuple):
     rtol: Array
     value: Array
     start_value: Array
-    descent: Array  # how far f has fallen since the start
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
     tolerable_gain: Array  # what may be left to gain within `rtol` of x
+
+    @property
+    def descent(self) -> Array:
+        """How far f has fallen since the start."""
+        return jnp.maximum(self.start_value - self.value, 0)
 
     @property
     def cancellation(self) -> Array:
@@ -102,7 +106,6 @@ def inspect(
         rtol=rtol,
         value=value,
         start_value=start_value,
-        descent=descent,
         floors=floors,
         distance=relative(space, x, newton, vec.add(scales.now, floors())),
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:

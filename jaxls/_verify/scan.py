@@ -145,14 +145,14 @@ def _is_steady(pair: Pair, margin: Array, eps: float) -> Array:
     size, noise, closely = jnp.abs(pair.first.change), _noise(pair), limits.AGREES**2
     # A narrow valley turns the slope too, but there the two slopes predict the values closely.
     predicted = noise + margin + eps * size < closely * jnp.abs(_growth(pair))
-    return (_has_one_slope(pair) | predicted) & (noise < closely * size)
+    return (pair.taken == 2) & (_has_one_slope(pair) | predicted) & (noise < closely * size)
 
 
 def is_real(pair: Pair, margin: Array, eps: float) -> Array:
     """Whether the change is f's own. Far from x, rounding digs wells and raises walls too."""
     rounding = limits.FLAT * (margin + eps * jnp.abs(pair.first.change))
     explained = _noise(pair) <= limits.AGREES * jnp.abs(_growth(pair)) + rounding
-    return (pair.taken == 2) & _is_steady(pair, margin, eps) & explained
+    return _is_steady(pair, margin, eps) & explained
 
 
 def is_swamped(pair: Pair, margin: Array, eps: float, descent: Array) -> Array:
@@ -206,8 +206,8 @@ def margin_at(seen: Inspection, noise: Array, reaches: Array) -> Array:
 
 def _goes_on_rising(before: _Outward, pair: Pair, margin: Array, eps: float) -> Array:
     """After a real rise, a steady one counts, though noise has grown past the twins' difference."""
-    is_steady = (pair.taken == 2) & _is_steady(pair, margin, eps) & (pair.first.slope > 0)
-    return (before.response == Response.SLIGHT.value) & is_steady
+    has_risen = before.response == Response.SLIGHT.value
+    return has_risen & _is_steady(pair, margin, eps) & (pair.first.slope > 0)
 
 
 def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Outward:
