@@ -9,15 +9,24 @@ import jax
 from jaxls._core.parts import MAX_COMPILED, Skeleton, split
 from jaxls._tracing.trace import has_rules, is_top_level
 
+# These halve the time to compile. Later versions of JAX lack the second.
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+
 
 @functools.lru_cache(MAX_COMPILED)
-def jitted(fun: Callable[..., Any], *statics: Any, donated: tuple[int, ...] = ()) -> Any:
+def jitted(
+    fun: Callable[..., Any], *statics: Any, donated: tuple[int, ...] = (), optimized: bool = True
+) -> Any:
     """`fun` with its first arguments fixed. JAX frees its compilations when this cache drops it."""
 
     def jaxls(*operands: Any) -> Any:
         return fun(*statics, *operands)
 
-    return jax.jit(jaxls, donate_argnums=donated)
+    return jax.jit(
+        jaxls, donate_argnums=donated, compiler_options=None if optimized else _UNOPTIMIZED
+    )
 
 
 def compiled(fun: Callable[..., Any], skeleton: Skeleton, *statics: Any) -> Any:

@@ -1,6 +1,7 @@
 """A jaxpr that holds no data and compares by structure. JAX's own evaluator runs it."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxls._tracing.fingerprint import Position, fingerprint, opened
+from jaxls._tracing.fingerprint import Position, equations, fingerprint, opened
 
 # XLA turns these powers into products and roots, but only if it can see the exponent.
 _FAST_EXPONENTS = -1, -0.5, 0, 0.5, 1, 2, 3
@@ -54,6 +55,14 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return other is self or (isinstance(other, Program) and other._key == self._key)
+
+    @functools.cached_property
+    def entries(self) -> float:
+        """How many its operations read and write in all. With a loop, that has no bound."""
+        every = list(equations(self._jaxpr))
+        if any(e.primitive.name in ("while", "scan") for e in every):
+            return math.inf
+        return sum(getattr(v.aval, "size", 1) for e in every for v in (*e.invars, *e.outvars))
 
     @functools.cached_property
     def _with_variables(self) -> Any:

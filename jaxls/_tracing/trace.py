@@ -94,10 +94,14 @@ class Untraced:
         return self.fun(*args)
 
 
+def programs_in(tree: Any) -> list[Program]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
+    return [leaf.program for leaf in leaves if isinstance(leaf, Closure)]
+
+
 def has_rules(tree: Any) -> bool:
     """Whether a closure in the tree holds a `custom_jvp` or `custom_vjp` rule."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
-    return any(isinstance(leaf, Closure) and leaf.program.has_rules for leaf in leaves)
+    return any(program.has_rules for program in programs_in(tree))
 
 
 def mesh_of(leaves: Any) -> Any:

@@ -18,6 +18,11 @@ from jaxls._linalg import vectors as vec
 from jaxls._methods.models.gauss_newton import MAX_HELD, square_root_of_gram
 from jaxls._problem.objective import Objective
 from jaxls._problem.squares import SumOfSquares
+from jaxls._tracing.trace import programs_in
+
+# Up to here, even unoptimized code takes less time than NumPy spends around each call.
+_UNOPTIMIZED_ENTRIES = 2**16
+_OF_MATRICES = "hessian", "columns", "mended_columns", "mended_gradient"
 
 
 def _method(skeleton: Skeleton, name: str, options: Any, data: Any, x: Any, *rest: Any) -> Any:
@@ -38,11 +43,23 @@ def square_factor(columns: np.ndarray) -> np.ndarray:
     return factor
 
 
-def _compiled(objective: Objective) -> Callable[..., Any]:
+@functools.lru_cache(MAX_COMPILED)
+def _entries(skeleton: Skeleton) -> float:
+    objective = skeleton.fill([0] * len(skeleton.statics))
+    return sum(program.entries for program in programs_in(objective))
+
+
+def _compiled(objective: Objective, x: Any) -> Callable[..., Any]:
     """Each method is compiled when the solve first asks for it."""
     skeleton, data = split(objective)
     on_device = functools.cache(lambda: jax.device_put(data))
-    method = functools.cache(lambda name, options: jitted(_method, skeleton, name, options))
+
+    @functools.cache
+    def method(name: str, options: Any) -> Any:
+        passes = vec.dimension(x) if name in _OF_MATRICES else 1
+        entries = passes * _entries(skeleton)
+        return jitted(_method, skeleton, name, options, optimized=entries > _UNOPTIMIZED_ENTRIES)
+
     return lambda name, *inputs, options=(): method(name, options)(on_device(), *inputs)
 
 
@@ -82,7 +99,7 @@ class NumpyEngine:
         def replaced(node: Any) -> Any:
             if not isinstance(node, Objective):
                 return node
-            self._answers.append(node.answer if isinstance(node, InPython) else _compiled(node))
+            self._answers.append(node.answer if isinstance(node, InPython) else _compiled(node, x))
             return _stand_in(node, len(self._answers) - 1, x)
 
         subject = jax.tree.map(replaced, subject, is_leaf=lambda node: isinstance(node, Objective))
