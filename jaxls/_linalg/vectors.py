@@ -155,10 +155,16 @@ def all_equal(u: Vector, v: Vector) -> Array:
     return functools.reduce(jnp.logical_and, each(lambda a, b: jnp.all(a == b), u, v))
 
 
+def quotient(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """top / bottom where that is finite. Only for code that is never differentiated."""
+    found = jnp.divide(top, bottom)
+    return jnp.where(jnp.isfinite(found), found, otherwise)
+
+
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
-    """top / bottom where that is finite."""
-    quotient = top / jnp.where(bottom == 0, 1, bottom)
-    return jnp.where((bottom != 0) & jnp.isfinite(quotient), quotient, otherwise)
+    """As `quotient`, with a derivative that is finite too."""
+    found = top / jnp.where(bottom == 0, 1, bottom)
+    return jnp.where((bottom != 0) & jnp.isfinite(found), found, otherwise)
 
 
 def ravel(v: Vector) -> Array:
@@ -237,11 +243,21 @@ def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) ->
     return select(condition, yes(), no()) if for_cpu() is False else lax.cond(condition, yes, no)
 
 
+def _is_cheap_to_copy(state: Any) -> bool:
+    return not any(exceeds(leaf.size, _CHEAP_COPY) for leaf in jax.tree.leaves(state))
+
+
+def branch(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """As `select`, which XLA would compile apart for each of many small leaves."""
+    updated = lambda: cast_like(update(state), state)
+    if _is_cheap_to_copy(state):
+        return either(condition, updated, lambda: state)
+    return select(condition, updated(), state)
+
+
 def usually(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """As `when`, for a condition that mostly holds. A loop would copy each leaf that it changes."""
-    if any(exceeds(leaf.size, _CHEAP_COPY) for leaf in jax.tree.leaves(state)):
-        return when(condition, update, state)
-    return either(condition, lambda: cast_like(update(state), state), lambda: state)
+    return (branch if _is_cheap_to_copy(state) else when)(condition, update, state)
 
 
 def shared(tree: Tree) -> Tree:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
@@ -149,11 +149,14 @@ class DefaultRule:
         trusted, meter = find_trusted(problem, seen, state.has_restarted, in_doubt, meter)
         # A new start is evaluated whatever the budget, so one evaluation is kept for it.
         done, used = meter.used + vec.count(trusted.found) <= limit, jnp.minimum(meter.used, limit)
+        trusted, done, used = vec.with_shared_scalars((trusted, done, used))
         concluded, status, has_step = vec.with_shared_scalars(
             self._decide(state, situation, seen, conclusion, has_stopped)
         )
-        concluded = select(trusted.found, self._taken_back(problem, concluded, trusted), concluded)
-        return select(done, concluded, state._replace(counted=used)), Finding(
+        concluded = vec.branch(
+            trusted.found, lambda now: self._taken_back(problem, now, trusted), concluded
+        )
+        return vec.branch(done, lambda _: concluded, state._replace(counted=used)), Finding(
             done=done,
             status=status,
             has_step=has_step,
@@ -168,7 +171,9 @@ class DefaultRule:
         """From the same start, a solve would only leap into the same well."""
         is_last = trusted.is_start | (state.scans >= limits.MAX_SCANS)
         after_step = first_of((is_last, GIVE_UP), otherwise=GO_ON)
-        return self.init(problem, trusted.x)._replace(
+        # A start that never changes is x0 itself, which saves a large solve one vector.
+        start = state.start if vec.exceeds(vec.dimension(state.start), vec.LARGE) else trusted.x
+        return self.init(problem, start)._replace(
             scans=state.scans, after_step=after_step, has_restarted=jnp.asarray(True)
         )
 

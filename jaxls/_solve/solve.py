@@ -106,29 +106,35 @@ def verify(call: Call, state: State, limits: Limits) -> State:
 def _act_on(call: Call, finding: Finding, state: State) -> State:
     """End the solve, or hand the rule's step to `descend`."""
     follow = finding.done & finding.has_step & call.stepper.recovers
-    requested = request(state.trials, state.point, finding.step, finding.ceiling)
-    failure = jnp.where(follow, finding.status, state.progress.failure)
-    return state._replace(
+
+    def following(state: State) -> State:
+        return state._replace(
+            trials=request(state.trials, state.point, finding.step, finding.ceiling),
+            progress=state.progress._replace(failure=finding.status),
+        )
+
+    return vec.branch(follow, following, state)._replace(
         status=jnp.where(finding.done & ~follow, finding.status, state.status),
         claim=first_of((finding.done, Claim.NONE), otherwise=state.claim),
         nfev=state.nfev + finding.evaluations,
         work=select(finding.done, state.work.plus(finding.work), state.work),
-        trials=select(follow, requested, state.trials),
-        progress=state.progress._replace(failure=failure),
     )
 
 
 def _restart(call: Call, restart: Restart, state: State) -> State:
     """A point with no value makes `descend` evaluate it as a start."""
-    point = state.point._replace(x=restart.x, value=state.point.value + jnp.nan)
-    again = state._replace(
-        status=jnp.int32(Status.RUNNING),
-        point=point,
-        lowest=state.lowest and point,
-        trials=of_start(call.stepper.search, point),
-        memory=call.stepper.learner.reset(state.memory),
-    )
-    return select(restart.wanted, again, state)
+
+    def again(state: State) -> State:
+        point = state.point._replace(x=restart.x, value=jnp.full_like(state.point.value, jnp.nan))
+        return state._replace(
+            status=jnp.int32(Status.RUNNING),
+            point=point,
+            lowest=state.lowest and point,
+            trials=of_start(call.stepper.search, point),
+            memory=call.stepper.learner.reset(state.memory),
+        )
+
+    return vec.branch(restart.wanted, again, state)
 
 
 def typed(call: Call) -> Call:

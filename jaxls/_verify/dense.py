@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, matmul, ratio
+from jaxls._linalg.vectors import Vector, matmul, quotient
 from jaxls._problem.space import Point, Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Curvature, Products, Ray, Valley, finite_part
@@ -54,9 +54,9 @@ def conjugate_axes(products: Products, x: Vector, held: Array, last: Any = None)
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
         diagonal = s.diagonal + jnp.where(is_current & pivot, jnp.abs(curvature), 0)
-        strength = ratio(curvature, jnp.sum(diagonal * row * row))
+        strength = quotient(curvature, jnp.sum(diagonal * row * row))
         usable = pivot & rank.is_resolved(strength, products.precision)
-        factors = jnp.where(usable, ratio(couplings, curvature), 0)
+        factors = jnp.where(usable, quotient(couplings, curvature), 0)
         done = s.done | (is_current & pivot)
         following = first_open(done, s.current)
         mixed = jnp.where(is_current & mix, jnp.sign(coupling), 0)
@@ -110,9 +110,9 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
     strong = rank.is_strong(found.strengths, products.precision)
     # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
     steps = jnp.minimum(
-        ratio(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf), ratio(1 / eps, lengths)
+        quotient(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf), quotient(1 / eps, lengths)
     )
-    steps = jnp.where(resolved, steps, ratio(limits.FARTHEST, lengths))
+    steps = jnp.where(resolved, steps, quotient(limits.FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.
     slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)
@@ -126,18 +126,18 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         return vec.unravel(matmul(weights, rows), x)
 
     def axis(k: Array) -> Ray:
-        weight = (downhill * jnp.where(worthwhile, steps, ratio(1, lengths)))[k]
+        weight = (downhill * jnp.where(worthwhile, steps, quotient(1, lengths)))[k]
         vector = vec.unravel(weight * rows[k], x)
         return Ray(vector, slope=weight * slopes[k], curvature=weight * curvatures[k] * weight)
 
     def miss(step: Vector, grad_change: Vector) -> Vector:
-        explained = jnp.where(strong, ratio(matmul(rows, vec.ravel(grad_change)), curvatures), 0)
+        explained = jnp.where(strong, quotient(matmul(rows, vec.ravel(grad_change)), curvatures), 0)
         return vec.sub(step, combine(explained))
 
     def leader(width: Array) -> Array:
         """Of the variables that move most along a weak axis, the one that is farthest out."""
         weak = (jnp.abs(found.strengths) < width) & (matmul(rows * rows, found.diagonal) > 0)
-        shares = jnp.max(jnp.where(weak[:, None], ratio(moves, lengths[:, None]), 0), axis=0)
+        shares = jnp.max(jnp.where(weak[:, None], quotient(moves, lengths[:, None]), 0), axis=0)
         chosen = lax.argmax(shares * (1 + jnp.abs(vec.ravel(x)) / reach), 0, jnp.int32)
         return jnp.where(jnp.any(weak), chosen, -1)
 

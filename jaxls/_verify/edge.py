@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._linalg.vectors import ratio, select
+from jaxls._linalg.vectors import quotient, select
 from jaxls._problem.problem import Problem
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
@@ -21,7 +21,7 @@ class Edge(NamedTuple):
     inner_decay: Array  # the same, farther in
     outside: Array  # the change in f at the nearest probe outside the edge
     inside: Array
-    jump: Array  # between the two, as a share of `inside`, beyond what the slope explains
+    jump: Array  # between the two, beyond what the slope explains. It is set at the end.
     fall: Array  # into a valley that the scan stepped over, or 0
 
 
@@ -54,14 +54,12 @@ def find_edge(
 
     def probe(edge: Edge) -> Edge:
         found = problem.evaluate_along(seen.point, side.direction, edge.step)
-        above, decay = ~(found.change <= level), ratio(found.change, found.slope)
+        above, decay = ~(found.change <= level), quotient(found.change, found.slope)
         bisecting = edge.probes < limits.BISECTIONS
         at_edge, inside = select(
             above & bisecting, (decay, found.change), (edge.decay, edge.inside)
         )
         outside = jnp.where(~above & bisecting, found.change, edge.outside)
-        width = 4 * edge.half + seen.eps * (edge.step + ratio(1, side.length))
-        jump = 1 - ratio(outside, inside) - ratio(width, jnp.abs(at_edge))
         inward = jnp.where(
             edge.probes + 1 == limits.BISECTIONS, limits.INWARD * jnp.maximum(at_edge, 0), 0
         )
@@ -74,12 +72,11 @@ def find_edge(
             inner_decay=decay,
             outside=outside,
             inside=inside,
-            # A great jump is a feature of f that is narrower than the last interval.
-            jump=jnp.where((inside > 0) & (inside < limits.RISEN * level), jump, 0),
+            jump=edge.jump,
             fall=jnp.where(fell, found.change, 0),
         )
 
-    far, zero = jnp.maximum(ratio(limits.FARTHEST, side.length), rose_at), jnp.zeros_like(margin)
+    far, zero = jnp.maximum(quotient(limits.FARTHEST, side.length), rose_at), jnp.zeros_like(margin)
     start = Edge(
         probes=jnp.int32(0),
         step=far / 2,
@@ -92,4 +89,10 @@ def find_edge(
         fall=zero,
     )
     is_open = lambda edge: wanted & (edge.probes <= limits.BISECTIONS) & (edge.fall == 0)
-    return evaluate_while(is_open, probe, start, meter)
+    edge, meter = evaluate_while(is_open, probe, start, meter)
+    last_interval = far / 2**limits.BISECTIONS
+    width = last_interval + seen.eps * (edge.step + quotient(1, side.length))
+    jump = 1 - quotient(edge.outside, edge.inside) - quotient(width, jnp.abs(edge.decay))
+    # A great jump is a feature of f that is narrower than the last interval.
+    is_slight = (edge.inside > 0) & (edge.inside < limits.RISEN * level)
+    return edge._replace(jump=jnp.where(is_slight, jump, 0)), meter

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxls._linalg import krylov, rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Operator, Vector, ratio, select
+from jaxls._linalg.vectors import Operator, Vector, quotient, select
 from jaxls._problem.space import Point, Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Curvature, Products, Ray, finite_part
@@ -53,8 +53,8 @@ def estimate_diagonal(space: Space, x: Vector, hessian: Operator) -> Vector:
     def one_pass(number: Array, roots: Vector) -> Vector:
         def probe(k: Array, largest: Vector) -> Vector:
             z = space.tangent(x, vec.noise_like(x, number * _PROBES + k))
-            response = hessian(vec.times(vec.each(lambda root: ratio(1, root), roots), z))
-            sizes = vec.each(ratio, space.magnitudes(x, response), space.magnitudes(x, z))
+            response = hessian(vec.times(vec.each(lambda root: quotient(1, root), roots), z))
+            sizes = vec.each(quotient, space.magnitudes(x, response), space.magnitudes(x, z))
             return vec.each(jnp.maximum, largest, sizes)
 
         rows = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), probe, vec.zeros_like(roots))
@@ -74,7 +74,7 @@ def metric_of(scales: Scales) -> Vector:
 
     logs = vec.each(log_of, scales.diagonal, scales.reach)
     sums = (total(scales.space.where_free(v, 0)) for v in (logs, vec.each(jnp.ones_like, logs)))
-    mean, width = ratio(*sums), math.log(limits.SAME_SCALE)
+    mean, width = quotient(*sums), math.log(limits.SAME_SCALE)
     return vec.each(lambda log: jnp.exp(log - jnp.clip(log - mean, -width, width)), logs)
 
 
@@ -91,7 +91,7 @@ def push_and_return(
     random = vec.times(vec.each(lax.rsqrt, metric), space.tangent(x, shifted))
     travelled = space.tangent(x, vec.sub(x, scales.start))
     push = vec.axpy(
-        ratio(1, size(travelled)), travelled, vec.scale(ratio(0.75, size(random)), random)
+        quotient(1, size(travelled)), travelled, vec.scale(quotient(0.75, size(random)), random)
     )
     found = descend(hessian(push), suffices=lambda step: size(vec.add(push, step)) <= came_back)
     rest = vec.add(push, found.step)
@@ -160,7 +160,7 @@ def measure(
     doubt = vec.shared(
         select(newton.indefinite & ~pushed.negative, newton.last_direction, pushed.rest)
     )
-    weight = ratio(1, relative(space, x, doubt, scales.reach))
+    weight = quotient(1, relative(space, x, doubt, scales.reach))
     along = weight * space.inner(x, point.grad, doubt)
     doubt_curvature = weight * weighted_square(space, x, doubt, scales.diagonal) * weight
 
@@ -169,7 +169,7 @@ def measure(
         return Ray(vector, slope=-jnp.abs(along), curvature=doubt_curvature)
 
     def softness(k: Array, reach: Array) -> Array:
-        return ratio(1, k * reach * reach, jnp.inf)
+        return quotient(1, k * reach * reach, jnp.inf)
 
     sound = pushed.came_back & newton.converged
     softest = vec.max_abs(space.where_free(vec.each(softness, scales.diagonal, scales.reach), 0))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import ratio
+from jaxls._linalg.vectors import quotient
 from jaxls._problem.problem import Problem, Seen
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
@@ -29,7 +29,7 @@ class Nearby(NamedTuple):
 
 def _step(seen: Inspection) -> Array:
     """Along Newton's. Over less than √ε, the change in the slope would be lost in rounding."""
-    return jnp.maximum(ratio(seen.eps**0.5, seen.distance), 1)
+    return jnp.maximum(quotient(seen.eps**0.5, seen.distance), 1)
 
 
 def _gain(seen: Inspection) -> Array:
@@ -71,7 +71,7 @@ def _kinked(seen: Inspection, found: Seen) -> Array:
     """After Newton's step the model has no gradient, so what is there is the jump over a kink."""
     if seen.curvature.valley is None:
         return jnp.int32(-1)
-    jumps = jnp.abs(ratio(vec.ravel(found.point.grad), seen.curvature.valley.roots))
+    jumps = jnp.abs(quotient(vec.ravel(found.point.grad), seen.curvature.valley.roots))
     alone = jnp.sum(vec.count(jumps > limits.ALIGNED * jnp.max(jumps))) == 1
     return jnp.where(alone & (found.slope > 0), jnp.argmax(jumps).astype(jnp.int32), -1)
 
@@ -89,7 +89,7 @@ def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
     )
     miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
     noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
-    mismatch = ratio(jnp.abs(found.slope - slope - rise), jnp.maximum(rise, 0), jnp.inf)
+    mismatch = quotient(jnp.abs(found.slope - slope - rise), jnp.maximum(rise, 0), jnp.inf)
     # Over a short step, what the slopes and their mismatch leave unexplained is noise too.
     counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < limits.FOLLOWS_CLOSELY))
     noise = jnp.where(is_newtons, jnp.where(step > 1, noise - mismatch * step * rise, 0), noise)

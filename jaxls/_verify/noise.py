@@ -17,7 +17,7 @@ def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array
     z = space.tangent(x, vec.noise_like(x, number))
     sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
     return vec.times(
-        vec.each(lambda size, z: share * vec.ratio(size, z), sizes, space.magnitudes(x, z)), z
+        vec.each(lambda size, z: share * vec.quotient(size, z), sizes, space.magnitudes(x, z)), z
     )
 
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, matmul, ratio, select
+from jaxls._linalg.vectors import first_of, matmul, quotient
 from jaxls._problem.problem import Problem
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import hessian_products
@@ -87,9 +87,9 @@ def _station_at(
     )
     # Noise grows with the terms that cancel in f, and that of rounding x with their square.
     energy = jnp.sum(axes.diagonal * x * x)
-    growth = jnp.sqrt(jnp.maximum(ratio(energy, seen.curvature.scales.energy), 1))
+    growth = jnp.sqrt(jnp.maximum(quotient(energy, seen.curvature.scales.energy), 1))
     margin = jnp.maximum(growth * margin, seen.eps**2 * energy)
-    steps = -ratio(slopes, jnp.abs(axes.curvatures))
+    steps = -quotient(slopes, jnp.abs(axes.curvatures))
     # Along a redundancy the step is rounding over rounding, so a weak axis must promise a gain.
     promises = rank.is_resolved(axes.strengths, products.precision) & (-steps * slopes > margin)
     steps = jnp.where(others & (strong | promises), steps, 0)
@@ -129,7 +129,7 @@ def next_station(
         found = _station_at(problem, seen, now.station.x + now.step, leader, margin)
         better = found.change < now.station.change + jnp.minimum(found.margin, now.station.margin)
         step = jnp.where(better, found.newton, now.step / 2)
-        return _Correcting(select(better, found, now.station), step, now.trials + 1)
+        return _Correcting(vec.branch(better, lambda _: found, now.station), step, now.trials + 1)
 
     start = _Correcting(last._replace(change=last.change + jnp.inf), step, jnp.int32(0))
     wanted = lambda now: ~is_on_floor(now.station) & (now.trials < limits.CORRECTIONS)
@@ -151,7 +151,7 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
     )
     ended = is_centre | rose | is_level | ~on_floor | (stations >= limits.MAX_STATIONS)
     is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * station.margin)
-    centre = select(is_centre, station, before.centre)
+    centre = vec.branch(is_centre, lambda _: station, before.centre)
     falls = before.outward_falls + vec.count(is_outward & fell)
     fall = last.change - station.change
     steady = (fall < before.last_fall) & (fall > limits.STEADY * before.last_fall)
@@ -171,7 +171,7 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
         plane=first_of((ended, centre.change), (fell, station.change), otherwise=before.plane),
         stride=stride,
         centre=centre,
-        last=select(ended, centre, station),
+        last=vec.branch(ended, lambda _: centre, station),
         best_x=jnp.where(is_best, station.x, before.best_x),
         best_change=jnp.where(is_best, station.change, before.best_change),
         outward=jnp.where(is_outward, ending, before.outward),
@@ -232,7 +232,7 @@ def along_valley(seen: Inspection, leader: Array) -> Route:
     x, first = vec.ravel(seen.point.x)[leader], jnp.abs(vec.ravel(seen.start))[leader]
     reach = seen.curvature.valley.reach[leader]  # type: ignore[union-attr]
     size = jnp.maximum(jnp.abs(x), limits.LEADING * reach)
-    grown = ratio(jnp.abs(x), jnp.where(first > 0, first, largest_of(scales.first)))
+    grown = quotient(jnp.abs(x), jnp.where(first > 0, first, largest_of(scales.first)))
     back = jnp.log(jnp.maximum(grown, 1)) / math.log(limits.STRIDE)
     return Route(
         leader=leader,

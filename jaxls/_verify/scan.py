@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, ratio, select
+from jaxls._linalg.vectors import Vector, first_of, quotient, select
 from jaxls._problem.problem import Problem
 from jaxls._verify import rays
 from jaxls._verify import thresholds as limits
@@ -76,13 +76,13 @@ def side_of(seen: Inspection, number: Array, margin: Array) -> Side:
     length = seen.share_of_reach(ray.vector)
     # A scan begins where the model says that f has clearly changed, and well within reach.
     by_curvature = jnp.sqrt(
-        ratio(limits.FLAT * limits.RISEN * margin, jnp.abs(ray.curvature), jnp.inf)
+        quotient(limits.FLAT * limits.RISEN * margin, jnp.abs(ray.curvature), jnp.inf)
     )
-    by_slope = ratio(limits.RISEN * margin, jnp.abs(ray.slope), jnp.inf)
+    by_slope = quotient(limits.RISEN * margin, jnp.abs(ray.slope), jnp.inf)
     first = jnp.minimum(
-        jnp.minimum(by_curvature, by_slope), ratio(limits.GROWTH * limits.LOCAL, length)
+        jnp.minimum(by_curvature, by_slope), quotient(limits.GROWTH * limits.LOCAL, length)
     )
-    first = jnp.maximum(first, ratio(seen.eps, length))
+    first = jnp.maximum(first, quotient(seen.eps, length))
     promising = (number == 2 * rays.NEWTON) & (-ray.slope > margin)
     unfelt = (number // 2 >= rays.FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
     return Side(
@@ -93,7 +93,7 @@ def side_of(seen: Inspection, number: Array, margin: Array) -> Side:
         length=length,
         first_step=jnp.where(promising, jnp.minimum(first, 1), first),
         last_step=jnp.maximum(
-            ratio(jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST), length), 1
+            quotient(jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST), length), 1
         ),
     )
 
@@ -110,8 +110,8 @@ def measure(
         return pair.taken <= vec.count(changed)
 
     def probe(pair: Pair) -> Pair:
-        decay = jnp.minimum(jnp.abs(ratio(pair.first.change, pair.first.slope, jnp.inf)), step)
-        least = limits.NOISE_MARGIN * seen.eps * (step + ratio(1, side.length))
+        decay = jnp.minimum(jnp.abs(quotient(pair.first.change, pair.first.slope, jnp.inf)), step)
+        least = limits.NOISE_MARGIN * seen.eps * (step + quotient(1, side.length))
         at = step + jnp.where(pair.taken == 0, 0, jnp.maximum(limits.TWIN * decay, least))
         found = problem.evaluate_along(seen.point, side.direction, at)
         sample, blocked = Sample(step=at, change=found.change, slope=found.slope), pair.blocked
@@ -137,7 +137,7 @@ def _noise(pair: Pair) -> Array:
 
 def _has_one_slope(pair: Pair) -> Array:
     first = pair.first
-    size = jnp.abs(first.slope) + ratio(jnp.abs(first.change), first.step)
+    size = jnp.abs(first.slope) + quotient(jnp.abs(first.change), first.step)
     return jnp.abs(pair.twin.slope - first.slope) <= limits.AGREES * size
 
 
@@ -210,6 +210,12 @@ def _goes_on_rising(before: _Outward, pair: Pair, margin: Array, eps: float) -> 
     return has_risen & _is_steady(pair, margin, eps) & (pair.first.slope > 0)
 
 
+def _rises_above_noise(pair: Pair) -> Array:
+    """Whether a noisy rise still stands clear of its noise, with slopes that account for it."""
+    first, is_clear = pair.first, pair.first.change > limits.NOISE_MARGIN * _noise(pair)
+    return is_clear & _has_one_slope(pair) & (first.step * first.slope > first.change)
+
+
 def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Outward:
     found, sample = before.findings, pair.first
     margin = margin_at(seen, found.noise, sample.step * side.length)
@@ -223,7 +229,8 @@ def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Out
     )
     contradicted = real & _contradicts(side, sample, margin)
     response = first_of(
-        (swamped, Response.NONE),  # a slight rise on the way into noise may be noise too
+        # A slight rise on the way into noise may be noise too.
+        (swamped & ~_rises_above_noise(pair), Response.NONE),
         (
             rose | _has_overflowed(side, pair) | (before.response == Response.ROSE.value),
             Response.ROSE,
@@ -236,7 +243,9 @@ def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Out
     at_x, finite = local | (sample.step <= side.first_step), _is_finite(pair.twin)
     # With no curvature to go by, the slopes at two distances place the minimum.
     secant = (
-        sample.step * side.length * ratio(jnp.abs(side.slope), jnp.abs(sample.slope - side.slope))
+        sample.step
+        * side.length
+        * quotient(jnp.abs(side.slope), jnp.abs(sample.slope - side.slope))
     )
     fall = Fall(change=sample.change, side=side.number, step=sample.step)
     found = Findings(
