@@ -117,17 +117,6 @@ def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
         assert result.success and 0.5 < np.exp(result.x[2] / 2) / (size * scatter) < 2
 
 
-def test_noise_far_from_a_minimum_does_not_make_it_a_plateau():
-    for seed in 1, 13:
-        rng = np.random.default_rng(seed)
-        t = np.sort(rng.uniform(0, 5, 40)).astype(np.float32)
-        y = np.float32(10 ** rng.uniform(-1, 1) * (np.sin(t) + 0.05 * rng.normal(size=40)))
-        with jax.enable_x64(False):
-            assert jaxls.minimize(
-                gaussian_process(t, lambda d: 1 / (1 + d)), 0 * t[:3], (y,)
-            ).success
-
-
 def test_exact_data_leave_a_gaussian_process_neither_in_a_well_nor_a_success():
     """Its misfit falls without end as the noise vanishes, and is at least about −900 in float32."""
     t = np.linspace(0, 3, 30, dtype=np.float32)

@@ -103,6 +103,44 @@ def test_the_way_back_ends_at_the_first_point_that_can_be_trusted(edge, expected
     assert_allclose(back.x[0], 8 if expected is None else expected)
 
 
+@pytest.mark.parametrize(("slope", "kept"), [(160.0, True), (10.0, False)])
+def test_a_slight_rise_stands_if_slopes_confirm_the_noisy_one_beyond_it(slope, kept):
+    def stage(problem, seen, meter):
+        zero, side = 0 * seen.value, scan.side_of(seen, jnp.int32(8), seen.margin(0.01))
+        findings = scan.Findings(zero + 0.01, zero, scan.Fall(zero, 0, zero), np.False_)
+        before = scan._Outward(findings, 1.0, jnp.int32(scan.Response.SLIGHT), np.False_)
+        samples = scan.Sample(1.0, 40.0, slope), scan.Sample(1.001, 45.0, slope)
+        return scan._take_in(seen, side, before, scan.Pair(jnp.int32(2), *samples, np.False_))
+
+    assert at(stage, bowl, [1, 1]).response == (scan.Response.SLIGHT if kept else 0)
+
+
+def test_noise_is_no_kink():
+    def stage(problem, seen, meter):
+        route = profile.across_kink(seen, jnp.int32(0))
+        return profile.walk(problem, seen, route, seen.margin(0.0), np.True_, meter)[0]
+
+    assert profile.is_enclosed(at(stage, vee, [1, 1]))
+    dip = lambda x: 1 + (x[1] - 1) ** 2 + 1e-6 * (x[0] != 1)
+    assert not profile.is_enclosed(at(stage, dip, [1, 1]))
+
+
+def test_a_model_whose_slopes_are_noise_settles_nothing():
+    def stage(problem, seen, meter):
+        near = model.probe_nearby(problem, seen, 0.0, np.False_, meter)[0]
+        return model.is_settled(seen, near), model.is_settled(seen, near._replace(error=0.15))
+
+    assert list(at(stage, bowl, [1 + 1e-10, 1])) == [True, False]
+
+
+def test_curvature_that_rounding_made_up_is_scanned_where_f_is_noisy():
+    def fun(x):
+        made_up = 1e-7 * (x[0] - jax.lax.stop_gradient(x[0])) ** 2
+        return tail(x) + made_up + 1e-9 * jitter(x)
+
+    assert at(whole_check, fun, [60, 1 + 1e-10])[0].outcome == Outcome.PLATEAU
+
+
 def test_a_budget_stops_the_check():
     assert at(whole_check, tail, [60, 1], limit=9)[1].used > 9
 

@@ -63,9 +63,8 @@ def is_a_well(seen: Inspection, noise: Array) -> Array:
 
 def is_hidden(seen: Inspection, noise: Array) -> Array:
     """Whether noise, far beyond what rounding x or f explains, leaves under two digits of x."""
-    explained = seen.curvature.scales.least_noise + seen.cancellation
     far = seen.share_of_reach(seen.curvature.error) > limits.SWAMPED
-    return far & (limits.SWAMPED * noise > explained)
+    return far & seen.is_unexplained(noise)
 
 
 def _has_few_bits(seen: Inspection) -> bool:

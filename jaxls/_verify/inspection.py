@@ -54,6 +54,15 @@ class Inspection(NamedTuple):
         """A rise in f that a step confirmed by slopes may show."""
         return limits.NOISE_MARGIN * (self.margin(noise) + self.cancellation)
 
+    def is_unexplained(self, noise: Array) -> Array:
+        """Whether noise is far beyond what rounding x or f explains, so that terms cancel in f."""
+        return limits.SWAMPED * noise > self.curvature.scales.least_noise + self.cancellation
+
+    def least_firmness(self, margin: Array) -> Array:
+        """Of an axis that needs no scan. Terms that cancel in f cancel worse in its curvature."""
+        is_noisy = self.is_unexplained(margin / limits.NOISE_MARGIN)
+        return limits.FELT * margin * jnp.where(is_noisy, limits.FELT, 1)
+
     def share_of_size(self, v: Vector) -> Array:
         return relative(
             self.space, self.point.x, v, vec.add(self.curvature.scales.now, self.floors())

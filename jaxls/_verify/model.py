@@ -54,8 +54,10 @@ def is_settled(seen: Inspection, near: Nearby) -> Array:
     """Plainly a minimum: every direction curves firmly up, and Newton's step finishes the solve."""
     # The mismatch grows with the distance, and its square is the share of the gain that is left.
     left = (near.mismatch / _step(seen)) ** 2 * _gain(seen)
-    firm = jnp.min(seen.curvature.firmness) > limits.FELT * seen.margin(near.noise)
-    return follows_closely(seen, near) & _is_enough(seen, near, left) & firm
+    firm = jnp.min(seen.curvature.firmness) > seen.least_firmness(seen.margin(near.noise))
+    # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
+    is_sharp = near.error < limits.SWAMPED
+    return follows_closely(seen, near) & _is_enough(seen, near, left) & firm & is_sharp
 
 
 def should_advance(seen: Inspection, near: Nearby, best_distance: Array) -> Array:

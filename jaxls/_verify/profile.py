@@ -32,6 +32,7 @@ class Ending(enum.IntEnum):
     LOST = 0  # the floor could not be found, or the stations ran out
     LEVEL = 1
     ROSE = 2  # or a bound ends it
+    JUMPED = 3  # it rose by more than its slope explains
 
 
 class Route(NamedTuple):
@@ -47,6 +48,7 @@ class Station(NamedTuple):
     x: Array
     change: Array  # of f since the point under inspection
     margin: Array
+    slope: Array  # of the profile
     tangent: Array  # to the floor, with 1 for the leader
     newton: Array  # in the other variables
     gain: Array  # that it promises
@@ -97,6 +99,7 @@ def _station_at(
         x=x,
         change=(point.value - seen.point.value).astype(x.dtype),
         margin=margin,
+        slope=slopes[leader],
         tangent=axes.rows[leader],
         newton=matmul(steps, axes.rows),
         gain=-jnp.sum(steps * slopes) / 2,
@@ -146,8 +149,13 @@ def _take_in(route: Route, before: Profile, station: Station) -> Profile:
     fell = ~is_centre & (station.change < before.plane - station.margin)
     level, stations = jnp.where(fell, 0, before.level + 1), before.stations + 1
     is_level = (level >= limits.LEVEL_STATIONS) & (is_outward | (stations >= route.least_inward))
+    by_slope = station.slope * (station.x - before.centre.x)[route.leader]
+    jumped = ~blocked & (rise > limits.GROWTH * by_slope + limits.FLAT * station.margin)
     ending = first_of(
-        (rose, Ending.ROSE), (on_floor & is_level, Ending.LEVEL), otherwise=Ending.LOST
+        (rose & jumped, Ending.JUMPED),
+        (rose, Ending.ROSE),
+        (on_floor & is_level, Ending.LEVEL),
+        otherwise=Ending.LOST,
     )
     ended = is_centre | rose | is_level | ~on_floor | (stations >= limits.MAX_STATIONS)
     is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * station.margin)
@@ -200,6 +208,7 @@ def walk(
         x=x,
         change=zero,
         margin=margin,
+        slope=zero,
         tangent=zeros,
         newton=zeros,
         gain=zero,
@@ -259,7 +268,7 @@ def runs_away(profile: Profile) -> Array:
     Inward of a hidden fall, f comes out of the noise gradually. Beside a level region it is sudden.
     """
     gradual = profile.inward_rise < limits.RISEN * limits.FLAT * profile.outward_margin
-    hidden = (profile.inward == Ending.ROSE.value) & gradual
+    hidden = (profile.inward >= Ending.ROSE.value) & gradual
     levelled = (profile.outward == Ending.LEVEL.value) & ((profile.outward_falls > 1) | hidden)
     # The valley may narrow beyond the precision, or lengthen beyond the range, before f is level.
     endless = (profile.outward == Ending.LOST.value) & (

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, select
-from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.scales import weighted_square
@@ -44,7 +43,7 @@ def next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
     """The number of the next ray that needs a scan, or −1."""
     unfelt = functools.reduce(jnp.logical_or, map(jnp.any, seen.curvature.scales.unfelt(margin)))
     ways = jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(FIRST_AXIS - UNFELT_TRAVELLED, unfelt)
-    needed = jnp.concatenate([*ways, seen.curvature.firmness <= limits.FELT * margin])
+    needed = jnp.concatenate([*ways, seen.curvature.firmness <= seen.least_firmness(margin)])
     numbers, none = jnp.arange(len(needed), dtype=jnp.int32), len(needed)
     following = jnp.min(jnp.where(needed & (numbers > after), numbers, none))
     return jnp.where(following < none, following, -1)
