@@ -36,7 +36,9 @@ def solve(call: Call, options: Options) -> Result:
     with callbacks.by_number(call) as (call, raise_any):
         if is_top_level():
             with engines.between_engines():
-                result = jax.device_put(_solve_plainly(call, options, schedule, raise_any))
+                result = _solve_plainly(call, options, schedule, raise_any)
+                if not all(isinstance(a, jax.Array) for a in jax.tree.leaves(result)):
+                    result = jax.device_put(result)
         else:
             engines.suits_numpy(call, call.x0, options.jit)
             skeleton, operands = split(call)
@@ -122,17 +124,16 @@ class Pieces:
             NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
         )
         self._advance_on_numpy: Any = None
-        self.running = self._run(_begin)
+        self.running = call_compiled(_begin, call) if self._numpy is None else self._numpy(_begin)
         self._weight = engines.weight_of(self.running)
 
-    def _run(self, function: Callable[..., Any], *inputs: Any) -> Any:
-        if self._numpy is None:
-            return call_compiled(function, self._call, *inputs)
-        return self._numpy(function, *inputs)
+    @property
+    def _numpy_now(self) -> NumpyEngine | None:
+        return self._numpy if self._jit is False or not self._usage.is_worth_compiling else None
 
     def advance(self, most: int = NO_LIMIT) -> Pulse:
-        if self._numpy and (self._jit is False or not self._usage.is_worth_compiling):
-            return self._on_numpy(self._numpy, np.int32(min(most, _NUMPY_PIECE)))
+        if engine := self._numpy_now:
+            return self._on_numpy(engine, np.int32(min(most, _NUMPY_PIECE)))
         return self._compiled()
 
     def _on_numpy(self, engine: NumpyEngine, evaluations: Any) -> Pulse:
@@ -162,7 +163,9 @@ class Pieces:
         return pulse
 
     def report(self) -> Result:
-        return self._run(_report, self.running)
+        if engine := self._numpy_now:
+            return engine(_report, self.running)
+        return call_compiled(_report, self._call, self.running)
 
     def to_the_end(self, after_each: Callable[[], None], shows_progress: bool) -> Result:
         maxiter = int(self._call.budgets[0])
