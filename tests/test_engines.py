@@ -146,6 +146,23 @@ def test_a_new_objective_or_length_compiles_only_itself():
     assert traced().misses == before
 
 
+@pytest.mark.parametrize(
+    ("extra", "optimized"),
+    [
+        (lambda x: jnp.sum(jnp.cos(x[0] + np.arange(10.0))), False),
+        (lambda x: jnp.sum(jnp.cos(x[0] + np.arange(1e5))), True),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda _, a: jnp.cos(a), x[0]), True),
+    ],
+)
+def test_only_a_small_function_with_no_loop_is_left_unoptimized(extra, optimized, monkeypatch):
+    asked, scope = set(), engines.NumpyEngine.bound.__globals__
+    jitted = scope["jitted"]
+    spy = lambda *statics, optimized: asked.add(optimized) or jitted(*statics, optimized=optimized)
+    monkeypatch.setitem(scope, "jitted", spy)
+    assert jaxls.minimize(lambda x: rosenbrock(x) + extra(x), START, jit=False).success
+    assert asked == {optimized}
+
+
 def test_a_long_solve_moves_to_the_compiled_form(monkeypatch):
     fun, options = lambda x: rosenbrock(x) + 0.5, {"gtol": 1e-9, "history": 99}
     alone = jaxls.minimize(fun, START, jit=False, **options)
@@ -155,7 +172,9 @@ def test_a_long_solve_moves_to_the_compiled_form(monkeypatch):
         monkeypatch.setattr(engines, "CALLS_BEFORE_COMPILING", 2 * int(alone.nfev) + 20)
         moved = jaxls.minimize(fun, START, **options)
         assert len(compiled) == 1
-    assert (moved.status, moved.nfev) == (alone.status, alone.nfev)
+    hot = jaxls.minimize(fun, START, **options)
+    chex.assert_trees_all_equal_shapes_and_dtypes(hot, alone)
+    assert (hot.status, hot.nfev) == (moved.status, moved.nfev) == (alone.status, alone.nfev)
     assert_allclose(moved.history.fun, alone.history.fun, rtol=1e-6)
 
 

@@ -152,6 +152,14 @@ def test_a_leap_is_taken_back_alike_under_any_budget(jit):
     assert part.success and np.all(part.x == whole.x)
 
 
+@pytest.mark.exhaustive
+def test_leaps_are_taken_back_side_by_side_and_under_constraints():
+    starts = np.array([[1.0, 2], [0, 1], [3, 2.9], [-5, 0]])
+    assert_allclose(jaxls.minimize_batch(beside_a_well, starts, schedule="vmap").x, 3, rtol=1e-7)
+    capped = jaxls.Constraint(lambda x: x[1], upper=2.5)
+    assert_allclose(jaxls.minimize(beside_a_well, starts[0], constraints=capped).x, [3, 2.5], 1e-7)
+
+
 def test_a_wall_is_no_well():
     result = jaxls.minimize(lambda x: jnp.where(x < 2, (x - 3) ** 2, 1e10), 0.0)
     assert not result.success and 2 - 1e-12 < result.x < 2 and result.nfev < 400

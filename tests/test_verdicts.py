@@ -53,9 +53,8 @@ class TestNoFiniteMinimum:
         for result, args in fits(logistic, draw, dtype):
             assert result.status == Status.PLATEAU
             assert result.runaway.tolist() == [True, False, True]
-            assert (
-                abs(result.x).max() < 1000
-            )  # a few reaches, and not out where rounding digs wells
+            # A few reaches, and not out where rounding digs wells.
+            assert abs(result.x).max() < 1000
             assert "No finite minimum" in result.message
             assert "x[0], x[2] running away" in result.message
             check = jaxls.check_optimality(logistic, result.x, tuple(map(dtype, args)))
@@ -139,11 +138,14 @@ def test_an_ill_conditioned_trend_is_finished_and_its_accuracy_is_true(dtype, de
         y = 300 + 0.02 * (years - 1960) ** 2 + rng.normal(size=51)
         return np.zeros(degree + 1), np.vander(years, degree + 1, increasing=True), y
 
+    understated = []
     for result, (features, y) in fits(squares, draw, dtype):
         exact = np.polynomial.Polynomial.fit(years, y, degree)
         assert result.success
         assert squares(np.float64(result.x), features, y) < 1.002 * np.sum((exact(years) - y) ** 2)
-        assert np.max(abs(result.x / exact.convert().coef - 1)) < 100 * result.accuracy
+        understated.append(np.max(abs(result.x / exact.convert().coef - 1)) / result.accuracy)
+    # The estimate rests on four samples of the rounding, which now and then are all small.
+    assert np.median(understated) < 5 and max(understated) < 100
 
 
 @both_precisions

@@ -124,6 +124,8 @@ class Pieces:
             NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
         )
         self._advance_on_numpy: Any = None
+        # It reports too, as one solve that moves is not worth a second compilation.
+        self._first_engine = self._numpy_now
         self.running = call_compiled(_begin, call) if self._numpy is None else self._numpy(_begin)
         self._weight = engines.weight_of(self.running)
 
@@ -163,8 +165,8 @@ class Pieces:
         return pulse
 
     def report(self) -> Result:
-        if engine := self._numpy_now:
-            return engine(_report, self.running)
+        if self._first_engine:
+            return self._first_engine(_report, self.running)
         return call_compiled(_report, self._call, self.running)
 
     def to_the_end(self, after_each: Callable[[], None], shows_progress: bool) -> Result:
