@@ -25,7 +25,7 @@ def peak(p):
     [
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1300),
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1650),
-        (jaxls.minimize, rosenbrock, {}, 5400),
+        (jaxls.minimize, rosenbrock, {}, 5500),
         (jaxls.least_squares, valley, {}, 7300),
     ],
 )

@@ -32,19 +32,11 @@ class Inspection(NamedTuple):
     rtol: Array
     value: Array
     start_value: Array
+    descent: Array  # how far f has fallen since the start
+    cancellation: Array  # the noise of a sum of squares f, whose terms are as large as the energy
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
     tolerable_gain: Array  # what may be left to gain within `rtol` of x
-
-    @property
-    def descent(self) -> Array:
-        """How far f has fallen since the start."""
-        return jnp.maximum(self.start_value - self.value, 0)
-
-    @property
-    def cancellation(self) -> Array:
-        """A sum of squares f, of terms whose size is the energy, is noisy by ε·√(f·energy)."""
-        return self.eps * jnp.sqrt(jnp.abs(self.value)) * jnp.sqrt(self.curvature.scales.energy)
 
     def margin(self, noise: Array) -> Array:
         """The least change in f that means anything."""
@@ -115,6 +107,8 @@ def inspect(
         rtol=rtol,
         value=value,
         start_value=start_value,
+        descent=descent,
+        cancellation=eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(scales.energy),
         floors=floors,
         distance=relative(space, x, newton, vec.add(scales.now, floors())),
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
