@@ -118,7 +118,7 @@ def compiled(function, *shapes):
     return jax.jit(function).lower(*shapes).compile()
 
 
-@pytest.mark.parametrize("schedule", ["map", "lanes"])
+@pytest.mark.parametrize("schedule", ["map", slow("lanes")])
 def test_working_memory_does_not_grow_with_the_batch(schedule):
     solve = lambda x: jaxls.minimize_batch(rosenbrock, x, gtol=1e-6, schedule=schedule)
     small, large = (

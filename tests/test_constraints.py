@@ -82,7 +82,9 @@ SOLVED = {
 
 
 @pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
-@pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.parametrize(
+    "name", [slow(name) if name == "a tiny product" else name for name in SOLVED]
+)
 def test_hard_cases(name, dtype):
     fun, start, constraints, bounds, answer = SOLVED[name]
     with jax.enable_x64(dtype is np.float64):

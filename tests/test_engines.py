@@ -64,6 +64,7 @@ def test_both_engines_find_the_same(method, space, dtype):
         assert_allclose(numpy.x, xla.x, atol=np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.exhaustive
 def test_the_table_has_every_operation_of_the_solvers(monkeypatch):
     lacking = []
     by_jax = primitives._by_jax

@@ -114,7 +114,7 @@ def test_it_costs_nothing_when_unused():
 @pytest.mark.parametrize(
     ("start", "dtype"),
     [
-        ([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float64),
+        slow([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float64),
         slow([[0, 0, 0], [1, 0.2, 0], [1.3, 0.9, 0]], np.float64),  # no curvature at all in z
         slow([[0, 0, 0], [1, 0.2, 0.1], [1.3, 0.9, -0.2]], np.float32),
     ],
