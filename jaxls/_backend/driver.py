@@ -124,7 +124,7 @@ class Pieces:
             NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
         )
         self._advance_on_numpy: Any = None
-        # It reports too, as one solve that moves is not worth a second compilation.
+        # The first engine also reports, which saves a solve that moves one compilation.
         self._first_engine = self._numpy_now
         self.running = call_compiled(_begin, call) if self._numpy is None else self._numpy(_begin)
         self._weight = engines.weight_of(self.running)

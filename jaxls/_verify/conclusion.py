@@ -32,7 +32,7 @@ class Conclusion(NamedTuple):
     error: Array  # in x, relative
     is_redundant: Array  # some direction leaves f unchanged
     runaway: Vector
-    may_be_rounding: Array  # the fall since the start may
+    may_be_rounding: Array  # all of the fall since the start
 
 
 class Walked(NamedTuple):

@@ -56,7 +56,7 @@ AGREES = 1 / 4  # two estimates of one slope or change agree within this share
 
 # Edges
 
-BISECTIONS = 24  # a solve may have overshot an edge a million times
+BISECTIONS = 24  # a solve may have overshot an edge, or leapt into a well, a million times too far
 # Three decay lengths in from an edge, an exponential has the same one. That of a hinge of power k
 # has grown by 1 + 3/k, which is over `SHARP` for any k up to 7.
 INWARD = 3
