@@ -110,6 +110,7 @@ def test_optimality_on_random_boxes(name):
         assert_allclose(x, judge.x, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_random_boxes_in_float32():
     assert_optimal(np.float32)
 

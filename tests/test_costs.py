@@ -41,6 +41,7 @@ def test_operations_in_the_program(solve, fun, options, most):
         (jaxls.least_squares_batch, lambda r: r, {"nfev": 14, "njev": 10.5, "nhvp": 4.2}),
     ],
 )
+@pytest.mark.exhaustive
 def test_evaluations_of_a_plain_fit(solve, reduce, most):
     rng = np.random.default_rng(0)
     truth = rng.uniform([1, -1, -0.7, 0], [3, 1, 0.4, 1], (30, 4))

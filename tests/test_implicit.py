@@ -129,7 +129,7 @@ def test_a_free_triangles_sides_follow_their_rest_lengths(start, dtype):
     assert np.isnan(jax.grad(lambda rest: relax(rest)[0, 0])(rest)).all()
 
 
-@pytest.mark.parametrize("classes", [4, 400])
+@pytest.mark.parametrize("classes", [4, slow(400)])
 def test_a_softmaxs_probabilities_follow_the_counts(classes):
     def probabilities(counts):
         fit = jaxls.minimize(lambda s: -counts @ jax.nn.log_softmax(s), jnp.zeros(classes))

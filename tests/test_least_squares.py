@@ -95,6 +95,7 @@ def test_derivatives_use_the_true_hessian():
     assert_allclose(slope(1.0), -0.1)
 
 
+@pytest.mark.exhaustive
 def test_clipping_the_free_step_and_a_start_on_a_bound():
     residuals = lambda x, a: jnp.stack([10 * (x[0] - x[1]), x[0] + x[1] + a, x[1] - 1])
     box, starts = ([0, -np.inf], np.inf), np.array([[1.0, 1], [0, 0]])

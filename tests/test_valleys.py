@@ -196,6 +196,7 @@ def test_stale_scales_are_forgotten_and_squares_are_never_unbounded():
     )
 
 
+@pytest.mark.exhaustive
 def test_sixteen_bits_do_not_call_a_slope_a_redundancy():
     x = jnp.arange(500.0, 530.0, dtype=np.float32)
     result = jaxls.minimize(

@@ -245,6 +245,7 @@ def test_without_a_second_derivative():
     assert_allclose(abs(result.x), 1, rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_nonmonotone_search_is_not_taken_for_a_stall():
     method = jaxls.conjugate_gradient(search=jaxls.searches.nonmonotone())
     fun = lambda x, a: x @ a @ x / 2 + jnp.sum(jnp.logaddexp(0, x - 1))
@@ -282,6 +283,7 @@ def test_the_checks_print_sentences():
     ]
 
 
+@pytest.mark.exhaustive
 def test_a_narrow_valley_beyond_a_plateau_is_found():
     t, y = np.array([1.0, 2, 3, 5, 7, 10]), np.array([109.0, 149, 149, 191, 213, 224])
     fun = lambda p: jnp.sum((p[0] * (1 - jnp.exp(-p[1] * t)) - y) ** 2)
