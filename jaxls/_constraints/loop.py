@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxls._constraints import derivatives
 from jaxls._constraints.derivatives import Duals
 from jaxls._constraints.merit import Merit
-from jaxls._constraints.rounds import FIRST_RTOL, Outer, Round, retried
+from jaxls._constraints.rounds import FIRST_RTOL, Outer, Round, has_run_off, retried
 from jaxls._constraints.rows import Rows
 from jaxls._constraints.scaling import PROBES, sensitivity, sizes_at
 from jaxls._core.packing import pack
@@ -160,16 +160,22 @@ class Multipliers:
         # A late round begins at its answer, which says nothing about how that was reached.
         moved_before = (state.status == Status.UNVERIFIED.value) & (state.nit > 0)
         status = first_of((moved_before, Status.CONVERGED), otherwise=state.status)
+        violation = jnp.max(merit.limits.violation(c) / outer.units)
+        eps = self._inner(call, outer).problem.epsilon(x)
+        if (quality := call.rule.quality(state.rule)) is not None:
+            accuracy = jnp.where(quality.is_redundant, jnp.inf, quality.accuracy)
+            lost = call.rule.is_success(status) & has_run_off(x, call.x0, violation, accuracy, eps)
+            status = first_of((lost, Status.PRECISION_EXHAUSTED), otherwise=status)
         return Round(
             before=outer,
             status=status,
             solved=call.rule.is_success(status),
             x=x,
             multipliers=multipliers,
-            violation=jnp.max(merit.limits.violation(c) / outer.units),
+            violation=violation,
             errors=jnp.where(gaps == 0, 0, ratio(jnp.abs(gaps), terms, jnp.inf)),
             offset=jnp.where(state.point.aux.value < 0, -offset, offset),
-            eps=self._inner(call, outer).problem.epsilon(x),
+            eps=eps,
         )
 
     def _next_round(self, call: Call, running: Running) -> Running:

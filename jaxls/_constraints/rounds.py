@@ -116,6 +116,12 @@ class Round(NamedTuple):
         )
 
 
+def has_run_off(x: Vector, start: Vector, violation: Array, accuracy: Array, eps: float) -> Array:
+    """Whether x has grown without being pinned down, until any violation passes for rounding."""
+    far = eps * vec.max_abs(x) > jnp.maximum(vec.max_abs(start), 1)
+    return far & (violation > eps**0.5) & ~jnp.isfinite(accuracy)
+
+
 def retried(outer: Outer, start: Vector) -> Outer:
     """From the start again, with far stiffer penalties."""
     return outer._replace(
