@@ -18,10 +18,6 @@ class Meter(NamedTuple):
     used: Array  # it passes the limit when a stage is refused an evaluation
     limit: Any
 
-    @property
-    def suffices(self) -> Array:
-        return self.used <= self.limit
-
 
 def evaluate_while(
     wanted: Callable[[State], Array], step: Callable[[State], State], state: State, meter: Meter
