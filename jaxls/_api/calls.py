@@ -119,7 +119,8 @@ def _checked(name: str, value: Any, least: int, default: Any) -> Any:
     return min(value, NO_LIMIT) if is_budget else value
 
 
-def _rule(rtol: Any, **tolerances: Any) -> Rule:
+def _rule(rtol: Any, verify: str, **tolerances: Any) -> Rule:
+    require_choice("verify", verify, ("full", "quick"))
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
     given = [name for name, value in tolerances.items() if value is not None]
     if given and rtol is not None:
@@ -132,7 +133,8 @@ def _rule(rtol: Any, **tolerances: Any) -> Rule:
         )
     if rtol is not None:
         require(lambda rtol: rtol.ndim == 0 and 0 < rtol < 1, "one number, 0 < rtol < 1", rtol=rtol)
-    return DefaultRule(_stack([ABSENT, ABSENT, ABSENT if rtol is None else rtol], dtype))
+    asked = _stack([ABSENT, ABSENT, ABSENT if rtol is None else rtol], dtype)
+    return DefaultRule(asked, inquires=verify == "full")
 
 
 def saved_state(name: str, saved: Any) -> Any:
@@ -198,7 +200,9 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
     if resume is not None and options.starts is not None:
         raise ValueError("`resume` continues one solve. Leave out `starts`.")
     require_choice("jit", options.jit, (None, True, False))
-    rule = _rule(options.rtol, gtol=options.gtol, ftol=options.ftol, xtol=options.xtol)
+    rule = _rule(
+        options.rtol, options.verify, gtol=options.gtol, ftol=options.ftol, xtol=options.xtol
+    )
     budgets = [
         _checked("maxiter", options.maxiter, 0, DEFAULT_MAXITER),
         _checked("maxfev", options.maxfev, 1, NO_LIMIT),

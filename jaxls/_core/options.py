@@ -24,6 +24,7 @@ class Options:
     f_scale: Any = 1.0
     # Stopping
     rtol: Any = None
+    verify: str = "full"
     gtol: Any = None
     ftol: Any = None
     xtol: Any = None

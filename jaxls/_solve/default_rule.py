@@ -53,6 +53,7 @@ def _is_long(problem: Problem, step: Step) -> Array:
 @part
 class DefaultRule:
     tolerances: Array  # two that are absent, and rtol
+    inquires: bool = True  # into what the certificate leaves in doubt
     least_evaluations: ClassVar[int] = 1
 
     def _rtol(self, eps: float) -> Array:
@@ -60,7 +61,7 @@ class DefaultRule:
 
     def no_finer_than(self, rtol: Array, eps: float) -> "DefaultRule":
         looser = (jnp.arange(3) == 2) & (rtol > self._rtol(eps))
-        return DefaultRule(jnp.where(looser, rtol, self.tolerances))
+        return DefaultRule(jnp.where(looser, rtol, self.tolerances), self.inquires)
 
     def init(self, problem: Problem, x: Vector) -> RuleState:
         zero = jnp.zeros((), vec.scalar_dtype(x))
