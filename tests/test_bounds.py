@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.scipy.special import xlog1py, xlogy
 from numpy import inf
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -70,6 +71,31 @@ def test_hard_cases(name, case):
     active = (answer == lower) | (answer == upper)
     assert_array_equal(result.x[active], answer[active])
     assert_array_equal(result.active_mask != 0, active)
+
+
+def poisson(means, counts=(7.0, 0.0)):
+    return jnp.sum(means - xlogy(jnp.array(counts, means.dtype), means))
+
+
+# Each is finite on a bound where autodiff gives NaN. An objective, the upper bound, and the answer.
+NAN_SLOPES = {
+    "a count of 0": (lambda p: poisson(jnp.stack([p[0] + p[1], 3 * p[1]])), inf, (7, 0)),
+    "a matrix spreads it": (lambda p: poisson(jnp.array([[1, 1], [0, 3]]) @ p), inf, (7, 0)),
+    "no failures": (lambda p: (p[0] - p[1] / 2) ** 2 - xlog1py(0.0, -p[1]) - p[1], 1, (0.5, 1)),
+    "rounded to 0": (lambda p: poisson(jnp.stack([p[0], 1 - jnp.exp(-p[1])])), inf, (7, 0)),
+    "falls inward": (lambda p: jnp.sum(xlogy(p, p) + 3 * p), inf, np.exp([-4, -4])),
+}
+
+
+@each_of(METHODS, quick=["bfgs"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("case", NAN_SLOPES)
+def test_a_nan_slope_on_a_bound_is_taken_from_inside(name, dtype, case):
+    fun, upper, answer = NAN_SLOPES[case]
+    for start in np.array([[0.9, 0.9], [0.9, 0]], dtype):
+        result = jaxls.minimize(fun, start, method=METHODS[name], bounds=Bounds(0, upper))
+        assert result.success, result.message
+        assert_allclose(result.x, answer, rtol=10 * np.finfo(dtype).eps ** 0.5)
 
 
 def random_boxes(size, n, dtype):

@@ -8,6 +8,7 @@ from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import LocalInfo
+from jaxls._problem.inside import evaluate_from_inside, off_held_bounds
 from jaxls._problem.objective import Objective
 from jaxls._problem.preconditioner import Preconditioner
 from jaxls._problem.space import Point, Space
@@ -31,7 +32,7 @@ class Problem:
         return max(vec.epsilon((*x, self.objective.shapes[0])), self.objective.precision)
 
     def evaluate(self, x: Vector) -> Point:
-        return self.space.point(x, *self.objective(x))
+        return self.space.point(x, *evaluate_from_inside(self.objective, self.space.sides, x))
 
     def evaluate_along(self, origin: Point, direction: Vector, step: Array) -> Seen:
         x, velocity = self.space.curve(origin.x, direction, step)
@@ -46,7 +47,8 @@ class Problem:
         return lambda v: space.hessian(point.x, point.ambient_grad, product(v), v)
 
     def linearize(self, point: Point) -> Operator:
-        return self.in_space(point, self.objective.linearize(point.x))
+        x = off_held_bounds(self.objective, self.space.face(point), point.x)
+        return self.in_space(point, self.objective.linearize(x))
 
     def local_info(self, point: Point, grad_norm: Array | None = None, **flags: Any) -> LocalInfo:
         face = self.space.face(point)
@@ -58,7 +60,9 @@ class Problem:
             grad_norm=grad_norm,
             space=face,
             precondition=self.preconditioner,
-            hessian=lambda: face.restrict(self.objective.hessian(point.x), point.x),
+            hessian=lambda: face.restrict(
+                self.objective.hessian(off_held_bounds(self.objective, face, point.x)), point.x
+            ),
             linearize=lambda: self.linearize(point),
             jacobian=lambda: self.objective.jacobian(point.x),
             **flags,

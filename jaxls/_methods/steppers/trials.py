@@ -115,28 +115,34 @@ def request(trials: Trials, point: Point, step: Vector, ceiling: Array) -> Trial
     return vec.cast_like(begun, trials)
 
 
-def _in_range(trials: Trials) -> Array:
-    return jnp.isfinite(_HEADROOM * trials.outcome.next_step * trials.direction_max)
+class Quality(NamedTuple):
+    """How far a trial's numbers can be trusted."""
+
+    in_range: Array  # the step is far from overflow
+    finite: Array  # and so are the change and the slope
+    lost: Array  # the change may be rounding error
 
 
-def _is_finite(trials: Trials, trial: Trial) -> Array:
-    return jnp.isfinite(trial.change + trial.slope) & _in_range(trials)
+def _quality(trials: Trials, seen: Measured, rounding: Rounding | None) -> Quality:
+    in_range = jnp.isfinite(_HEADROOM * trials.outcome.next_step * trials.direction_max)
+    finite = jnp.isfinite(seen.trial.change + seen.trial.slope) & in_range
+    lost = below_rounding(rounding, trials.line, seen.trial, seen.point.value)
+    return Quality(in_range=in_range, finite=finite, lost=lost)
 
 
-def _by_slopes(trials: Trials, seen: Measured, rounding: Rounding | None) -> tuple[Trial, Array]:
+def _by_slopes(trials: Trials, trial: Trial, quality: Quality) -> tuple[Trial, Array]:
     """The trial with a change that rounding cannot have faked, and whether it says anything.
 
     These are the approximate Wolfe conditions: the trapezoid rule stands in for a lost change.
     """
-    trial, slope, finite = seen.trial, trials.line.slope, _is_finite(trials, seen.trial)
-    lost = finite & below_rounding(rounding, trials.line, trial, seen.point.value)
+    slope, finite, lost = trials.line.slope, quality.finite, quality.lost
     useful = finite & (~lost | (trial.change < 0) | (trial.slope > slope))
     change = jnp.where(lost, trial.step * (slope + trial.slope) / 2, trial.change)
     too_long = beyond(trials.line)._replace(step=trial.step)
     return select(finite, trial._replace(change=change), too_long), useful
 
 
-def _note_failure(trials: Trials, trial: Trial, value: Array) -> Outcome:
+def _note_failure(trials: Trials, trial: Trial, value: Array, in_range: Array) -> Outcome:
     """Record what could explain a search that finds nothing."""
     before, slope, finite = trials.outcome, trials.line.slope, jnp.isfinite(trial.change)
     rise = trial.slope - slope
@@ -145,7 +151,7 @@ def _note_failure(trials: Trials, trial: Trial, value: Array) -> Outcome:
     root = jnp.where(trials.made == 1, jnp.minimum(root, trial.step), root)
     # A step that overflows is the solver's fault, not the objective's.
     sign = first_of(
-        (finite | ~_in_range(trials), before.nonfinite_sign),
+        (finite | ~in_range, before.nonfinite_sign),
         (value == -jnp.inf, -jnp.inf),
         otherwise=jnp.inf,
     )
@@ -153,11 +159,11 @@ def _note_failure(trials: Trials, trial: Trial, value: Array) -> Outcome:
 
 
 def _consult_search(
-    search: Search, trials: Trials, seen: Measured, rounding: Rounding | None
+    search: Search, trials: Trials, seen: Measured, quality: Quality
 ) -> tuple[Outcome, Array]:
     """The outcome after a trial that is not plainly acceptable, and whether it is the best yet."""
     before, step = trials.outcome, trials.outcome.next_step
-    trial, useful = vec.shared(_by_slopes(trials, seen, rounding))
+    trial, useful = vec.shared(_by_slopes(trials, seen.trial, quality))
     state, verdict = search.judge(before.search, seen.line, trial)
     accept = verdict.accept & useful
     keep = accept | (useful & verdict.decrease & (trial.change < before.trial.change))
@@ -176,7 +182,7 @@ def _consult_search(
         (trials.made >= search.max_trials, SearchStatus.MAX_TRIALS),
         otherwise=SearchStatus.RUNNING,
     )
-    outcome = _note_failure(trials, trial, seen.point.value)._replace(
+    outcome = _note_failure(trials, trial, seen.point.value, quality.in_range)._replace(
         next_step=next_step,
         search=state,
         status=status,
@@ -204,11 +210,10 @@ def judge(
     with different rounding, so that one trial is both accepted and not kept.
     """
     trials, yes = trials._replace(made=trials.made + 1), jnp.asarray(True)
-    before, value, finite = trials.outcome, seen.point.value, _is_finite(trials, seen.trial)
+    before, value, quality = trials.outcome, seen.point.value, _quality(trials, seen, rounding)
     state, verdict = search.judge(before.search, seen.line, seen.trial)
-    meets_search = finite & verdict.accept & verdict.decrease & verdict.curvature
-    meets_search &= ~below_rounding(rounding, trials.line, seen.trial, value)
-    ceiling = trials.line.value
+    finite, ceiling = quality.finite, trials.line.value
+    meets_search = finite & ~quality.lost & verdict.accept & verdict.decrease & verdict.curvature
     meets_request = (finite & (value.astype(ceiling.dtype) <= ceiling)) | (ceiling == jnp.inf)
 
     def accept() -> tuple[Outcome, Array]:
@@ -223,7 +228,7 @@ def judge(
         return vec.cast_like((accepted, yes), (before, yes))
 
     def go_on() -> tuple[Outcome, Array]:
-        consulted = vec.cast_like(_consult_search(search, trials, seen, rounding), (before, yes))
+        consulted = vec.cast_like(_consult_search(search, trials, seen, quality), (before, yes))
         return select(trials.requested, _halve(trials), consulted)
 
     plain = jnp.where(trials.requested, meets_request, meets_search)
