@@ -19,10 +19,11 @@ from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT
 from jaxls._solve.tangents import constant
-from jaxls._verify import conclusion, spectrum
-from jaxls._verify.conclusion import Outcome
+from jaxls._verify import spectrum, thresholds
+from jaxls._verify.certificate import Conclusion, Outcome, certify, follows_model, probe_nearby
 from jaxls._verify.curvature import hessian_products
-from jaxls._verify.inspection import inspect
+from jaxls._verify.inquiry import Circumstances, inquire
+from jaxls._verify.inspection import Inspection, inspect
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls.status import Stationarity, Status
@@ -83,6 +84,16 @@ def _explain(found: Optimality) -> str:
     )
 
 
+def _is_last_of_a_tail(seen: Inspection, found: Conclusion) -> Array:
+    """Whether the lower point is out of reach, and lower by next to nothing.
+
+    A solve would step there, and then find the plateau.
+    """
+    slight = 2 * (seen.value - found.ceiling) <= thresholds.FLAT * seen.margin(0 * seen.value)
+    far = seen.share_of_reach(found.vector) >= 1
+    return (found.outcome == Outcome.LOWER.value) & slight & far & ~seen.curvature.negative
+
+
 def examine(
     problem: Problem, x: Vector, gtol: Any = None, dense: bool = False, steps: int = _LANCZOS_STEPS
 ) -> Optimality:
@@ -93,12 +104,14 @@ def examine(
     rtol = jnp.asarray(problem.epsilon(x) ** 0.3, dtype)
     # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
     effort = Effort(jnp.int32(3 * steps), came_back=0.01 / vec.dimension(x) ** 0.5)
-    seen = inspect(problem, point, x, point.value, rtol, effort)
-    meter = Meter(used=jnp.int32(0), limit=NO_LIMIT - 1)
-    ending, _ = conclusion.examine(problem, seen, jnp.zeros((), dtype), jnp.asarray(True), meter)
-    found = first_of(
-        (conclusion.is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome
-    )
+    meter = Meter(used=jnp.int32(0), products=jnp.int32(0), limit=jnp.int32(NO_LIMIT // 2))
+    seen, meter = inspect(problem, point, x, point.value, rtol, effort, True, meter)
+    nearby, meter = probe_nearby(problem, seen, True, meter)
+    situation = Circumstances(has_stopped=jnp.asarray(True), may_go_back=False, trusts_start=False)
+    first = certify(seen, nearby, jnp.zeros((), dtype), situation.has_stopped)
+    look = lambda first: inquire(problem, seen, nearby, first, situation, meter)[0]
+    ending = vec.seldom(first.outcome == Outcome.DOUBT.value, look, first)
+    found = first_of((_is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome)
     curvature = seen.curvature
     minimum, grad_norm = found == Outcome.MINIMUM.value, space.gradient_size(x, point.grad)
 
@@ -108,7 +121,9 @@ def examine(
     else:
         stationary = grad_norm <= gtol.astype(dtype)
         # The caller counts the slope as 0, so a step that only removes it refutes nothing.
-        minimum |= ending.follows_model & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
+        minimum |= (
+            follows_model(seen, nearby) & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
+        )
     stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
     stationary &= vec.all_equal(given, x) & space.sides.are_valid()
     verdict = first_of(

@@ -24,6 +24,7 @@ def minimize(
     manifold: Any = None,
     bounds: Any = None,
     rtol: Any = None,
+    verify: str = "full",
     gtol: Any = None,
     ftol: Any = None,
     xtol: Any = None,
@@ -64,6 +65,8 @@ def minimize(
             outside them, and a start outside is clipped.
         rtol: The relative accuracy in x that the default rule asks for, in place of √ε. The
             minimum is still verified.
+        verify: With `"quick"`, the default rule only certifies a plain minimum, which compiles
+            sooner under `jit`. Any other end is `UNVERIFIED`, which `resume` can finish.
         gtol: Succeed only when the gradient's largest absolute entry, or on a manifold its norm,
             is at most this. Variables that a bound holds do not count.
         ftol: Stop when a step changes f by at most this share of its size.
@@ -109,6 +112,7 @@ def minimize(
         manifold=manifold,
         bounds=bounds,
         rtol=rtol,
+        verify=verify,
         gtol=gtol,
         ftol=ftol,
         xtol=xtol,

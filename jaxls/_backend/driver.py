@@ -1,73 +1,79 @@
-"""Run one solve: in pieces from Python for a plain call, and otherwise as one traced program."""
+"""Run a solve: at once where jaxls has control, and otherwise as part of the caller's program."""
 
-import contextlib
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 
-from jaxls._backend import callbacks, engines, interrupts
+from jaxls._backend import callbacks, eager, engines
 from jaxls._backend.cache import call_compiled, compiled, jitted, on_device
-from jaxls._backend.numpy.run import NumpyEngine
-from jaxls._backend.progress_bar import progress_bar, require_plain_call
-from jaxls._backend.schedules import Schedule, scheduled, with_fallback
+from jaxls._backend.pieces import Pieces, solve_plainly
+from jaxls._backend.progress_bar import require_plain_call
+from jaxls._backend.rows import best_of, solve_rows, with_levels
+from jaxls._backend.schedules import Schedule, calls_the_host, scheduled, with_fallback
 from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, split
 from jaxls._inputs.start import leaf_path
-from jaxls._solve import starts
-from jaxls._solve.call import NO_LIMIT, Call, Pulse, whole
-from jaxls._tracing.trace import is_top_level
+from jaxls._solve.call import Call, whole
+from jaxls._tracing.trace import is_top_level, programs_in
 from jaxls.result import Result
 from jaxls.status import Status
 
-_NUMPY_PIECE = 16  # evaluations between two looks at whether to compile
-_PIECE_SECONDS = 0.2  # that a compiled piece aims for, as Python cannot interrupt one
+__all__ = ["Pieces"]
 
 
 def solve(call: Call, options: Options) -> Result:
     """The result, with its trees still as tuples of leaves."""
     if options.progress:
         require_plain_call()
-    schedule = Schedule(single_kernel=options.single_kernel)
+    if not is_top_level():
+        engines.suits_numpy(call, call.x0, options.jit)
+        # Whoever calls `vmap` has not asked for threads, which Python in f may not be safe in.
+        if any(calls_the_host(program._jaxpr) for program in programs_in(call)):
+            options = dataclasses.replace(options, threads=1)
     with callbacks.by_number(call) as (call, raise_any):
-        if is_top_level():
-            with engines.between_engines():
-                result = _solve_plainly(call, options, schedule, raise_any)
-                if not all(isinstance(a, jax.Array) for a in jax.tree.leaves(result)):
-                    result = jax.device_put(result)
-        else:
-            engines.suits_numpy(call, call.x0, options.jit)
+        result = solve_now(call, options, raise_any)
+        if result is None:
             skeleton, operands = split(call)
             attempt = lambda way: compiled(solve_traced, skeleton, way)(on_device(operands))
-            result = with_fallback(skeleton, schedule, attempt)
+            result = with_fallback(skeleton, schedule_of(options), attempt)
     _refuse_if_off_manifold(call, result)
     return result
 
 
-def _solve_plainly(call: Call, options: Options, schedule: Schedule, after_each: Any) -> Result:
-    def from_start(x0: Any) -> Result:
-        pieces = Pieces(dataclasses.replace(call, x0=x0, starts=None), options.jit, schedule)
-        return pieces.to_the_end(after_each, options.progress)
-
-    if call.starts is None:
-        return from_start(call.x0)
-    points = engines.run(_drawn, (call.starts, call.problem.space), call.x0, jit=options.jit)
-    results = []
-    for x0 in zip(*jax.device_get(points), strict=True):
-        results.append(from_start(tuple(map(np.asarray, x0))))
-        if results[-1].status == Status.INTERRUPTED:
-            return results[-1]
-    ends = jax.tree.map(lambda *rows: np.stack(rows), *map(starts.ends_of, results))
-    best, minima = starts.ranked(ends, np)
-    return results[best]._replace(minima=minima)
+def schedule_of(options: Options) -> Schedule:
+    return Schedule(options.schedule, options.lanes, options.single_kernel)
 
 
-def _drawn(both: Any, x0: Any) -> Any:
-    return both[0].draw(both[1], x0)
+def solve_concrete(
+    call: Call, levels: eager.Levels, options: Options, after_each: Callable[[], None]
+) -> Result:
+    """The call's arrays have a leading axis for each of the `levels` at which they are mapped."""
+    with engines.between_engines():
+        if levels:
+            result = solve_rows(with_levels(call, levels), options, schedule_of(options))
+        else:
+            result = solve_plainly(call, options, schedule_of(options), after_each)
+        is_there = all(isinstance(a, jax.Array) for a in jax.tree.leaves(result))
+        return result if is_there else jax.device_put(result)
+
+
+def solve_now(call: Call, options: Options, after_each: Callable[[], None]) -> Result | None:
+    """Solve beneath any `vmap` and `grad`. None if the solve must join the caller's program."""
+    if is_top_level():
+        return solve_concrete(call, (), options, after_each)
+    result = eager.beneath(lambda *given: solve_concrete(*given, options, after_each), call)
+    if result is None:
+        return None
+    large = {name: getattr(result, name) for name in ("packed_state", "history", "hess_inv")}
+    light = result._replace(**dict.fromkeys(large))
+    return call_compiled(_differentiable, call, light)._replace(**large)
+
+
+def _differentiable(call: Call, result: Result) -> Result:
+    return call.loop.differentiable(call, result)
 
 
 def _without_derivatives(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
@@ -77,9 +83,7 @@ def _without_derivatives(skeleton: Skeleton, schedule: Schedule, operands: Any) 
     )
     if call.starts is None:
         return one(call.x0)
-    results = jax.vmap(one)(call.starts.draw(call.problem.space, call.x0))
-    best, minima = starts.ranked(starts.ends_of(results), jax.numpy)
-    return jax.tree.map(lambda rows: rows[best], results)._replace(minima=minima)
+    return best_of(jax.vmap(one)(call.starts.draw(call.problem.space, call.x0)))
 
 
 def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:
@@ -87,105 +91,6 @@ def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Resul
     return call.loop.differentiable(
         call, jitted(_without_derivatives, skeleton, schedule)(constants)
     )
-
-
-def _begin(call: Call) -> Any:
-    return call.loop.begin(call)
-
-
-def _advance(call: Call, running: Any, evaluations: Any) -> tuple[Any, Pulse]:
-    done = call.loop.pulse(call, running).nfev
-    running = call.loop.advance(call, running, done + lax.min(evaluations, NO_LIMIT - done))
-    return running, call.loop.pulse(call, running)
-
-
-def _report(call: Call, running: Any) -> Result:
-    return call.loop.report(call, running)
-
-
-def _advance_together(inputs: Any) -> Any:
-    return _advance(*inputs)
-
-
-def _advance_compiled(skeleton: Skeleton, schedule: Schedule, operands: Any, *rest: Any) -> Any:
-    return scheduled(_advance_together, *split((skeleton.fill(operands), *rest)), schedule)
-
-
-class Pieces:
-    """A plain call's solve, advanced some evaluations at a time by either engine.
-
-    Where a piece ends changes nothing, since the whole state passes from one to the next.
-    """
-
-    def __init__(self, call: Call, jit: bool | None, schedule: Schedule) -> None:
-        self._call, self._jit, self._schedule = call, jit, schedule
-        self._usage = engines.usage_of(whole, call)
-        self._numpy = (
-            NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
-        )
-        self._advance_on_numpy: Any = None
-        # The first engine also reports, which saves a solve that moves one compilation.
-        self._first_engine = self._numpy_now
-        self.running = call_compiled(_begin, call) if self._numpy is None else self._numpy(_begin)
-        self._weight = engines.weight_of(self.running)
-
-    @property
-    def _numpy_now(self) -> NumpyEngine | None:
-        return self._numpy if self._jit is False or not self._usage.is_worth_compiling else None
-
-    def advance(self, most: int = NO_LIMIT) -> Pulse:
-        if engine := self._numpy_now:
-            return self._on_numpy(engine, np.int32(min(most, _NUMPY_PIECE)))
-        return self._compiled()
-
-    def _on_numpy(self, engine: NumpyEngine, evaluations: Any) -> Pulse:
-        if self._advance_on_numpy is None:
-            self._advance_on_numpy = engine.bound(_advance, self.running, evaluations)
-        before = engine.calls
-        self.running, pulse = self._advance_on_numpy(self.running, evaluations)
-        self._usage.calls += (engine.calls - before) * self._weight
-        return pulse
-
-    def _compiled(self) -> Pulse:
-        (skeleton, operands), usage = split(self._call), self._usage
-        # A large state is handed over, so that it is not held twice.
-        donated = (1,) if self._numpy is None else ()
-
-        def attempt(schedule: Schedule) -> Any:
-            program = jitted(_advance_compiled, skeleton, schedule, donated=donated)
-            return program(operands, self.running, np.int32(usage.piece))
-
-        start = time.perf_counter()
-        with interrupts.deferred():
-            self.running, pulse = with_fallback(skeleton, self._schedule, attempt)
-            is_open = bool(pulse.is_open)
-        if is_open:
-            quick = time.perf_counter() - start < _PIECE_SECONDS
-            usage.piece = min(2 * usage.piece, NO_LIMIT) if quick else max(usage.piece // 2, 1)
-        return pulse
-
-    def report(self) -> Result:
-        if self._first_engine:
-            return self._first_engine(_report, self.running)
-        return call_compiled(_report, self._call, self.running)
-
-    def to_the_end(self, after_each: Callable[[], None], shows_progress: bool) -> Result:
-        maxiter = int(self._call.budgets[0])
-        with progress_bar() if shows_progress else contextlib.nullcontext() as bar:
-            first = int(self._call.resume.nit) if self._call.resume else 0
-            while True:
-                pulse = self.advance(1 if bar else NO_LIMIT)
-                after_each()
-                if bar:
-                    sizes = (
-                        f"f = {float(pulse.value):<13.6g} gradient = {float(pulse.grad_norm):<8.2g}"
-                    )
-                    bar.show(int(pulse.nit) - first, maxiter, f"steps, {sizes}", not pulse.is_open)
-                if not pulse.is_open:
-                    return self.report()
-                if bar and bar.interrupted:
-                    status: Any = np.int32(Status.INTERRUPTED)
-                    return self.report()._replace(status=status)
 
 
 def _refuse_if_off_manifold(call: Call, result: Result) -> None:

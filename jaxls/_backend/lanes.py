@@ -41,11 +41,14 @@ def in_lanes(
         axes = [0 if mapped else None for mapped in batched]
         return lambda *others: jax.vmap(one, (axes, *[0] * len(others)))(picked, *others)
 
+    def begin(call: Any) -> tuple[State, Limits]:
+        return call.loop.begin(call)
+
     def advance(call: Any, state: State, wanted: Array) -> State:
         return vec.select(wanted, vec.cast_like(tick(call, state), state), state)
 
     def one_round(now: Lanes) -> Lanes:
-        opened = each(solve.open_state, now.problem)()
+        opened = each(begin, now.problem)()
         states, limits = jax.vmap(vec.select)(now.is_new, opened, (now.states, now.limits))
         filled, ticks = now.problem < size, each(advance, now.problem)
         least = jnp.where(now.issued < size, int(lanes * (1 - _IDLE)), 0)
@@ -75,7 +78,7 @@ def in_lanes(
         )
 
     index = jnp.arange(lanes, dtype=jnp.int32)
-    states, limits = each(solve.open_state, index)()
+    states, limits = each(begin, index)()
     reports = jax.eval_shape(each(solve.report, index), states, limits)
     start = Lanes(
         problem=index,

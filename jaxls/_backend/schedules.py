@@ -81,7 +81,7 @@ def _side_by_side(function: Function, mapped: Sequence[bool]) -> Function:
     return jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
 
 
-def _calls_the_host(jaxpr: Any) -> bool:
+def calls_the_host(jaxpr: Any) -> bool:
     """Side by side, a finished problem would go on calling it, and with numbers of no meaning."""
     return bool(jaxpr.effects) or any(
         "callback" in e.primitive.name for e in equations(opened(jaxpr))
@@ -133,7 +133,7 @@ class One(_Plan):
         return isinstance(self._call.loop, solve.Rounds)
 
     def _function(self, cpu: bool) -> Function:
-        if cpu == self.traced_for_cpu or _calls_the_host(self.jaxpr):
+        if cpu == self.traced_for_cpu or calls_the_host(self.jaxpr):
             return core.jaxpr_as_fun(self.jaxpr)
 
         def again(*operands: Any) -> Sequence[Any]:
@@ -199,7 +199,7 @@ class Many(_Plan):
     jaxpr: Any  # one by one
 
     def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
-        apart = self.size == 0 or _calls_the_host(self.jaxpr)
+        apart = self.size == 0 or calls_the_host(self.jaxpr)
         function = None if apart else self.each.together(self, target)
         if function is not None:
             return _only(outputs, function)
@@ -212,7 +212,7 @@ class Many(_Plan):
         return inner and _side_by_side(inner, many.mapped)
 
 
-def _uses_a_named_axis(jaxpr: Any) -> bool:
+def uses_a_named_axis(jaxpr: Any) -> bool:
     """A collective belongs to the `vmap` that names its axis, which has ended before lowering."""
     names = {
         getattr(effect, "name", None) for effect in jaxpr.effects if "Axis" in str(type(effect))
@@ -233,7 +233,7 @@ def scheduled(
         jaxpr, shapes = traced(*operands)
     if vec.is_explicitly_sharded(operands):
         schedule = dataclasses.replace(schedule, single_kernel=False)
-    if _uses_a_named_axis(jaxpr):
+    if uses_a_named_axis(jaxpr):
         outputs = core.jaxpr_as_fun(jaxpr)(*operands)
     else:
         outputs = apply(One(function, skeleton, schedule, jaxpr, cpu), *operands)

@@ -26,7 +26,10 @@ class Packed:
 
     @jax.jit
     def unpack(self) -> Any:
-        """The `view` of the tree, with any batch axes that the buffers have gained."""
+        return self.view(self.tree())
+
+    def tree(self) -> Any:
+        """With any batch axes that the buffers have gained."""
         large = iter(self.large)
 
         def leaf(slot: Any) -> Array:
@@ -37,7 +40,7 @@ class Packed:
             piece = buffer[..., start : start + math.prod(shape)]
             return piece.reshape(buffer.shape[:-1] + shape).astype(dtype)
 
-        return self.view(self.treedef.unflatten(map(leaf, self.slots)))
+        return self.treedef.unflatten(map(leaf, self.slots))
 
 
 def pack(tree: Any, view: Callable[[Any], Any]) -> Packed:

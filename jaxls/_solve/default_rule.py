@@ -1,6 +1,7 @@
 """The default rule: a solve whose steps have become short must prove that it is at a minimum."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,19 +12,19 @@ from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._solve.rule import Claim, Claimed, Finding, Quality, Restart, Situation, Step
+from jaxls._solve.rule import Action, Claim, Claimed, Finding, Quality, Situation, Step
 from jaxls._verify import thresholds as limits
-from jaxls._verify.conclusion import Conclusion, Outcome, examine
+from jaxls._verify.certificate import Conclusion, Outcome, certify, probe_nearby
+from jaxls._verify.inquiry import Circumstances, inquire
 from jaxls._verify.inspection import Inspection, inspect, is_small
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floor_share
-from jaxls._verify.trusted import Trusted, find_trusted
 from jaxls.status import SearchStatus, Status
 
 _CHEAP_CHECK = 4  # unknowns
 _MOST_EVALUATIONS = 2**30  # keeps a count within 32 bits
-GO_ON, CHECK_AGAIN, FINISH, GIVE_UP = range(4)
+GO_ON, CHECK_AGAIN, FINISH = range(3)
 
 
 class RuleState(NamedTuple):
@@ -32,28 +33,28 @@ class RuleState(NamedTuple):
     trigger: Array  # steps under this share of rtol make a claim
     best_distance: Array  # the shortest of Newton's steps so far
     scans: Array
-    after_step: Array  # what follows the step that the rule has requested
+    after_step: Array  # what follows the step or the restart that the rule has requested
     counted: Array  # evaluations of a check that a budget cut short
     has_restarted: Array  # from a point at which f was found to be good
     quality: Quality
 
 
-def _has_vanished(value: Array, start_value: Array) -> Array:
-    return jnp.abs(value) <= limits.NEGLIGIBLE**0.5 * jnp.abs(start_value).astype(value.dtype)
+def _has_stopped_falling(step: Step, eps: float) -> Array:
+    """Whether as many steps again, each like the last, would leave f within its rounding."""
+    line, change = step.following.trials.line, step.finished.outcome.trial.change
+    return line.iteration * jnp.abs(change) <= limits.STOPPED_ULPS * eps * jnp.abs(line.value)
 
 
-def _is_long(problem: Problem, step: Step) -> Array:
-    """Whether the steps have doubled. A large check is dear, and is made only if f has vanished."""
-    line = step.following.trials.line
-    doubled = (line.iteration >= limits.LONG_SOLVE) & (line.iteration & (line.iteration - 1) == 0)
-    worthwhile = is_small(problem.space, step.vector) or _has_vanished(line.value, step.start_value)
-    return step.moved & doubled & worthwhile
+def _has_vanished(step: Step) -> Array:
+    value = jnp.abs(step.following.trials.line.value)
+    return value <= limits.NEGLIGIBLE**0.5 * jnp.abs(step.start_value).astype(value.dtype)
 
 
 @part
 class DefaultRule:
     tolerances: Array  # two that are absent, and rtol
     inquires: bool = True  # into what the certificate leaves in doubt
+    hands_over: bool = False  # or else leaves that to a second program
     least_evaluations: ClassVar[int] = 1
 
     def _rtol(self, eps: float) -> Array:
@@ -61,7 +62,7 @@ class DefaultRule:
 
     def no_finer_than(self, rtol: Array, eps: float) -> "DefaultRule":
         looser = (jnp.arange(3) == 2) & (rtol > self._rtol(eps))
-        return DefaultRule(jnp.where(looser, rtol, self.tolerances), self.inquires)
+        return dataclasses.replace(self, tolerances=jnp.where(looser, rtol, self.tolerances))
 
     def init(self, problem: Problem, x: Vector) -> RuleState:
         zero = jnp.zeros((), vec.scalar_dtype(x))
@@ -111,17 +112,22 @@ class DefaultRule:
             | (finished.outcome.status == SearchStatus.NONFINITE.value)
         )
         status = first_of(
-            (after_step == FINISH, Status.CONVERGED),
-            (after_step == GIVE_UP, Status.PRECISION_EXHAUSTED),
+            (after_step == FINISH, step.verdict),
             (refused | hopeless, step.failure),
             otherwise=Status.RUNNING,
         )
         short = self._steps_are_short(problem, state, step) | (after_step == CHECK_AGAIN)
+        steps = step.following.trials.line.iteration
+        period = limits.LONG_SOLVE * (1 if self.inquires or self.hands_over else limits.QUICK_WAIT)
+        is_due = step.moved & (steps % period == 0)
+        has_doubled = is_due & (steps & (steps - 1) == 0)
         claim = first_of(
             (refused, Claim.NONE),
             (step.stuck, Claim.ENDING),
-            (short, Claim.SHORT),
-            (_is_long(problem, step), Claim.LONG),
+            (short | (has_doubled & _has_vanished(step)), Claim.SHORT),
+            (is_due & _has_stopped_falling(step, problem.epsilon(step.vector)), Claim.SHORT),
+            # Only a small problem's valleys can be followed.
+            (has_doubled & is_small(problem.space, step.vector), Claim.LONG),
             otherwise=Claim.NONE,
         )
         return Claimed(status=status, claim=claim, ending=step.failure)
@@ -130,89 +136,80 @@ class DefaultRule:
         return True
 
     def verify(self, state: RuleState, situation: Situation) -> tuple[RuleState, Finding]:
-        problem, point = situation.problem, situation.point
-        rtol = self._rtol(problem.epsilon(point.x))
-        seen = inspect(
-            problem, point, state.start, situation.start_value, rtol, Effort(situation.effort)
-        )
+        """The certificate, or if that has left doubt, the inquiry."""
+        problem, point, claim = situation.problem, situation.point, situation.claim
+        # Conjugate gradients are too dear to run twice, so a large problem has one look.
+        is_large = not is_small(problem.space, point.x)
+        thorough: Any = self.inquires and (is_large or claim >= Claim.DOUBT.value)
+        situation = situation._replace(claim=claim % Claim.DOUBT.value)
         has_stopped = situation.claim != Claim.LONG.value
-        has_stopped |= _has_vanished(seen.value, situation.start_value)
         # Measuring the curvature evaluates f at x, which counts as the first evaluation.
         limit = state.counted + jnp.minimum(situation.budget, _MOST_EVALUATIONS)
-        meter = Meter(used=jnp.int32(1), limit=limit)
-        conclusion, meter = vec.apart(
-            seen.curvature.products,
-            lambda: examine(problem, seen, state.best_distance, has_stopped, meter),
-            point.x,
-        )
-        conclusion = vec.with_shared_scalars(conclusion)
-        in_doubt = conclusion.may_be_rounding & situation.stepper.recovers
-        trusted, meter = find_trusted(problem, seen, state.has_restarted, in_doubt, meter)
-        # A new start is evaluated whatever the budget, so one evaluation is kept for it.
-        done, used = meter.used + vec.count(trusted.found) <= limit, jnp.minimum(meter.used, limit)
-        trusted, done, used = vec.with_shared_scalars((trusted, done, used))
-        concluded, status, has_step = vec.with_shared_scalars(
-            self._decide(state, situation, seen, conclusion, has_stopped)
-        )
-        concluded = vec.branch(
-            trusted.found, lambda now: self._taken_back(problem, now, trusted), concluded
-        )
-        return vec.branch(done, lambda _: concluded, state._replace(counted=used)), Finding(
-            done=done,
-            status=status,
-            has_step=has_step,
-            step=conclusion.step,
-            ceiling=conclusion.ceiling,
-            evaluations=used - state.counted,
-            work=Work(products=seen.curvature.products),
-            restart=Restart(wanted=done & trusted.found, x=trusted.x),
+        meter = Meter(used=jnp.int32(1), products=jnp.int32(0), limit=limit)
+        rtol, effort = self._rtol(problem.epsilon(point.x)), Effort(situation.effort)
+        seen, meter = inspect(
+            problem, point, state.start, situation.start_value, rtol, effort, thorough, meter
         )
 
-    def _taken_back(self, problem: Problem, state: RuleState, trusted: Trusted) -> RuleState:
-        """From the same start, a solve would only leap into the same well."""
-        is_last = trusted.is_start | (state.scans >= limits.MAX_SCANS)
-        after_step = first_of((is_last, GIVE_UP), otherwise=GO_ON)
-        # A start that never changes is x0 itself, which saves a large solve one vector.
-        start = state.start if vec.exceeds(vec.dimension(state.start), vec.LARGE) else trusted.x
-        return self.init(problem, start)._replace(
-            scans=state.scans, after_step=after_step, has_restarted=jnp.asarray(True)
+        def conclude() -> tuple[Conclusion, Meter]:
+            near, after = probe_nearby(problem, seen, thorough, meter)
+            first = certify(seen, near, state.best_distance, has_stopped)
+            if not self.inquires:
+                return first, after
+            given = Circumstances(has_stopped, situation.stepper.recovers, state.has_restarted)
+            look = lambda both: inquire(problem, seen, near, both[0], given, both[1])
+            return vec.seldom(
+                thorough & (first.outcome == Outcome.DOUBT.value), look, (first, after)
+            )
+
+        found, meter = vec.apart(seen.curvature.products, conclude, point.x)
+        # A new start is evaluated whatever the budget, so one evaluation is kept for it.
+        done = meter.used + vec.count(found.outcome == Outcome.WELL.value) <= limit
+        is_settled = done & (found.outcome != Outcome.DOUBT.value)
+        used = jnp.minimum(meter.used, limit)
+        concluded, action, status = self._decide(state, situation, seen, found)
+        waiting = state._replace(counted=jnp.where(done, 0, used))
+        return vec.branch(is_settled, lambda _: concluded, waiting), Finding(
+            claim=first_of(
+                (is_settled, Claim.NONE), (done, claim | Claim.DOUBT.value), otherwise=claim
+            ),
+            action=action,
+            status=status,
+            vector=found.vector,
+            ceiling=found.ceiling,
+            evaluations=used - state.counted,
+            work=Work(products=jnp.where(done, meter.products, 0)),
         )
 
     def _decide(
-        self,
-        state: RuleState,
-        situation: Situation,
-        seen: Inspection,
-        found: Conclusion,
-        has_stopped: Array,
+        self, state: RuleState, situation: Situation, seen: Inspection, found: Conclusion
     ) -> tuple[RuleState, Array, Array]:
-        """The next state, the status unless a step is taken, and whether there is a step."""
-        minimum, lower, plateau = (
-            found.outcome == outcome.value
-            for outcome in (Outcome.MINIMUM, Outcome.LOWER, Outcome.PLATEAU)
-        )
+        """The next state, the action and the status."""
+        minimum, lower, plateau, _, well = (found.outcome == k for k in range(Outcome.DOUBT))
         curvature, recovers = seen.curvature, situation.stepper.recovers
-        stuck = situation.claim == Claim.ENDING.value
+        stuck, has_stopped = (
+            (situation.claim == Claim.ENDING.value),
+            situation.claim != Claim.LONG.value,
+        )
         scans = state.scans + vec.count(has_stopped & ~(found.advances & found.by_model))
         spent, asked = scans >= limits.MAX_SCANS, self.tolerances[2]
-        accurate = (asked < 0) | (found.error <= asked)
         # A fall from the start is some evidence of a minimum. Without one, this may be any saddle.
-        unproven = jnp.logical_not(curvature.finished) & (
-            seen.descent <= seen.margin(0 * seen.value)
-        )
+        has_fallen = seen.descent > seen.margin(0 * seen.value)
         status = first_of(
-            (minimum & unproven, Status.UNVERIFIED),
-            (minimum & accurate, Status.CONVERGED),
+            (minimum & ~(curvature.finished | has_fallen), Status.UNVERIFIED),
+            (minimum & ((asked < 0) | (found.error <= asked)), Status.CONVERGED),
+            (minimum | well, Status.PRECISION_EXHAUSTED),
             (plateau, Status.PLATEAU),
-            (~stuck & ~spent & ~minimum, Status.RUNNING),
+            (~stuck & ~spent, Status.RUNNING),
             (lower & curvature.negative & (not recovers), Status.SADDLE),
-            (stuck & ~minimum, situation.ending),
+            (stuck, situation.ending),
             otherwise=Status.PRECISION_EXHAUSTED,
         )
         # A last correction costs one evaluation, and often doubles the digits.
-        finish = (
-            (status == Status.CONVERGED.value) & found.by_model & (seen.distance > seen.eps**0.85)
-        )
+        corrects = found.by_model & (seen.distance > seen.eps**0.85)
+        corrects &= status == Status.CONVERGED.value
+        steps = (corrects | (lower & ~spent)) & recovers
+        action = first_of((well, Action.RESTART), (steps, Action.STEP), otherwise=Action.GO_ON)
         keep_trigger = (found.advances & recovers) | ~has_stopped
         concluded = state._replace(
             floors=seen.floors(),
@@ -221,7 +218,7 @@ class DefaultRule:
                 found.advances, jnp.minimum(state.best_distance, seen.distance), jnp.inf
             ),
             scans=scans,
-            after_step=first_of((finish, FINISH), (found.by_model, CHECK_AGAIN), otherwise=GO_ON),
+            after_step=first_of((corrects, FINISH), (found.by_model, CHECK_AGAIN), otherwise=GO_ON),
             counted=jnp.int32(0),
             quality=Quality(
                 accuracy=jnp.where(minimum & curvature.bounded, found.error, jnp.inf),
@@ -230,7 +227,21 @@ class DefaultRule:
                 runaway=found.runaway,
             ),
         )
-        return concluded, status, finish | (lower & ~spent)
+        if self.inquires:
+            again = lambda now: self._restarted(situation.problem, now, found.vector, spent)
+            concluded = vec.branch(well, again, concluded)
+        return concluded, action, status
+
+    def _restarted(self, problem: Problem, state: RuleState, x: Vector, spent: Array) -> RuleState:
+        """From the same start, a solve would only leap into the same well, so it ends there."""
+        is_last = spent | vec.all_equal(x, state.start)
+        # A start that never changes is x0 itself, which saves a large solve one vector.
+        start = state.start if vec.exceeds(vec.dimension(x), vec.LARGE) else x
+        return self.init(problem, start)._replace(
+            scans=state.scans,
+            after_step=first_of((is_last, FINISH), otherwise=GO_ON),
+            has_restarted=jnp.asarray(True),
+        )
 
     def is_near(self, grad_norm: Array) -> bool:
         return False

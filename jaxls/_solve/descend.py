@@ -76,6 +76,7 @@ def _finish_step(call: Call, before: State) -> State:
         x_scale=_x_scale(call, so_far, x_max),
         stuck=(~finished.outcome.found & ~retry) | stepper.is_stuck(begun, finished, move, stalled),
         failure=so_far.failure,
+        verdict=before.progress.failure,
         following=begun,
     )
     status, claim, ending = call.rule.claim(problem, stepper, before.rule, step)

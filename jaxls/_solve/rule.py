@@ -22,6 +22,15 @@ class Claim(enum.IntEnum):
     SHORT = 1  # the steps have become short
     LONG = 2  # the solve has gone on for twice as long as at the last look
     ENDING = 3  # it is stuck, or has met a tolerance
+    DOUBT = 4  # added to one of those that the certificate could not settle
+
+
+class Action(enum.IntEnum):
+    """What a solve does after the look."""
+
+    GO_ON = 0  # or end, if the status says so
+    STEP = 1  # and end with the status if that fails
+    RESTART = 2  # from a point, with no memory of the steps so far
 
 
 class Claimed(NamedTuple):
@@ -43,6 +52,7 @@ class Step(NamedTuple):
     x_scale: Array  # the size of x, with a floor for x near 0
     stuck: Array  # neither the method nor its recovery can go on
     failure: Array  # the status that would explain that
+    verdict: Array  # the status that the rule gave with the step, if it requested one
     following: Begun
 
 
@@ -60,24 +70,16 @@ class Situation(NamedTuple):
     budget: Array  # of evaluations
 
 
-class Restart(NamedTuple):
-    """A point from which to begin again, with no memory of the steps so far."""
-
-    wanted: Array
-    x: Vector
-
-
 class Finding(NamedTuple):
     """A rule's answer to a claim."""
 
-    done: Array  # if not, the budget ran out, and the claim stands
-    status: Array  # to end with, unless `step` is taken; `RUNNING` to go on
-    has_step: Array
-    step: Vector
+    claim: Array  # what is left of it, if the budget ran out or there is doubt
+    action: Array
+    status: Array
+    vector: Vector  # the step, or the point to restart from
     ceiling: Array  # the step is halved until f is at most this
     evaluations: Array
     work: Work
-    restart: Restart | None = None  # it overrules the status and the step
 
 
 class Quality(NamedTuple):
@@ -95,6 +97,10 @@ class Rule(Protocol):
     @property
     def tolerances(self) -> Array:
         """Three numbers, which are saved with a state to tell whether it can go on exactly."""
+
+    @property
+    def inquires(self) -> bool:
+        """Whether it looks into a claim that is in doubt. Only that can lead to a restart."""
 
     @property
     def least_evaluations(self) -> int:

@@ -17,7 +17,7 @@ from jaxls._linalg.vectors import Vector, select
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.trials import Outcome, Trials, no_outcome
 from jaxls._problem.space import Point
-from jaxls._solve.default_rule import CHECK_AGAIN, RuleState
+from jaxls._solve.default_rule import CHECK_AGAIN, FINISH, RuleState
 from jaxls._solve.monitoring import History
 from jaxls._solve.progress import Progress
 from jaxls._solve.rule import Claim, Quality
@@ -25,7 +25,7 @@ from jaxls._solve.state import State
 from jaxls.searches import Line, Trial
 from jaxls.status import Status
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_TABLE = 40  # unknowns, up to which format 1 kept two n × n tables
 _IN_WATCH = {name: name for name in Progress._fields} | {
     "best_grad_norm": "best_size",
@@ -232,6 +232,22 @@ def _as_measured(accuracy: Array, quality: Quality) -> Quality:
     )
 
 
+def _from_format_3(state: State) -> State:
+    """Its number after `FINISH` meant giving up. Its half-made check begins again."""
+    if (rule := state.rule) is None:
+        return state
+    ending = state.trials.requested & (rule.after_step >= FINISH)
+    verdict = vec.first_of(
+        (ending & (rule.after_step == FINISH), Status.CONVERGED),
+        (ending, Status.PRECISION_EXHAUSTED),
+        otherwise=state.progress.failure,
+    )
+    return state._replace(
+        rule=rule._replace(after_step=jnp.minimum(rule.after_step, FINISH), counted=jnp.int32(0)),
+        progress=state.progress._replace(failure=verdict),
+    )
+
+
 def _from_format_2(state: State) -> State:
     """It kept a claim as a status, and a half-made check in spare bits. That check begins again."""
     if (rule := state.rule) is None:
@@ -325,4 +341,5 @@ def load(saved: SolveState) -> State:
         history=saved.history,
     )
     later = select(saved.version == 2, _from_format_2(state), state)
+    later = select(saved.version <= 3, _from_format_3(later), later)
     return select(saved.version == 1, _from_format_1(state), later)

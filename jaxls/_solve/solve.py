@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._core.packing import pack
+from jaxls._core.packing import Packed, pack
 from jaxls._core.parts import options_as, part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, select
@@ -16,9 +16,10 @@ from jaxls._problem.space import Point, Space
 from jaxls._solve import implicit
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, descend
-from jaxls._solve.rule import Claim, Finding, Quality, Restart, Situation
+from jaxls._solve.rule import Action, Claim, Finding, Quality, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Limits, State
+from jaxls._verify.inspection import is_small
 from jaxls._verify.thresholds import LEADING
 from jaxls.result import Result
 from jaxls.status import Status
@@ -66,13 +67,42 @@ class Rounds:
         return result
 
 
+@part
+class Continued(Rounds):
+    """The rest of a solve that its `first_part` left in doubt."""
+
+    state: Packed
+
+    def begin(self, call: Call) -> tuple[State, Limits]:
+        return self.state.tree(), Rounds.begin(self, call)[1]
+
+
+def first_part(call: Call, x: Vector) -> Call | None:
+    """The call without the inquiry, if a second program can make that for points like x."""
+    rule: Any = call.rule
+    if type(call.loop) is not Rounds or not (rule.inquires and is_small(call.problem.space, x)):
+        return None
+    rule = dataclasses.replace(rule, inquires=False, hands_over=True)
+    return dataclasses.replace(call, rule=rule, keep_state=True)
+
+
+def second_part(call: Call, state: Packed) -> Call:
+    """What finishes a first part that has ended `UNVERIFIED` with this state."""
+    return dataclasses.replace(call, loop=Continued(state))
+
+
 def is_open(call: Call, state: State, limits: Limits) -> Array:
     return can_descend(state, limits) | _can_verify(call, state, limits)
 
 
-def _can_verify(call: Call, state: State, limits: Limits) -> Array:
+def _has_claim_to_verify(call: Call, state: State, limits: Limits) -> Array:
     affordable = state.nfev + call.rule.least_evaluations <= limits.nfev
     return state.running & state.has_claim & affordable
+
+
+def _can_verify(call: Call, state: State, limits: Limits) -> Array:
+    is_able = call.rule.inquires or state.claim < Claim.DOUBT.value
+    return _has_claim_to_verify(call, state, limits) & is_able
 
 
 def verify(call: Call, state: State, limits: Limits) -> State:
@@ -95,46 +125,44 @@ def verify(call: Call, state: State, limits: Limits) -> State:
             budget=jnp.where(wanted, limits.nfev - state.nfev, 0),
         )
         rule, finding = call.rule.verify(state.rule, situation)
-        # The best trial is still the point itself. Naming one array for both saves memory.
-        trials = state.trials._replace(best=state.point)
-        state = _act_on(call, finding, state._replace(rule=rule, trials=trials))
-        return state if finding.restart is None else _restart(call, finding.restart, state)
+        state = state._replace(
+            rule=rule,
+            claim=finding.claim,
+            nfev=state.nfev + finding.evaluations,
+            work=state.work.plus(finding.work),
+            # The best trial is still the point itself. Naming one array for both saves memory.
+            trials=state.trials._replace(best=state.point),
+        )
+        return _act_on(call, finding, state)
 
     return vec.seldom(wanted, examine, state)
 
 
 def _act_on(call: Call, finding: Finding, state: State) -> State:
-    """End the solve, or hand the rule's step to `descend`."""
-    follow = finding.done & finding.has_step & call.stepper.recovers
+    """End the solve, or give `descend` a step or a new start."""
+    is_due = lambda action: ~state.has_claim & (finding.action == action.value)
+    with_verdict = state.progress._replace(failure=finding.status)
 
-    def following(state: State) -> State:
+    def step(state: State) -> State:
+        trials = request(state.trials, state.point, finding.vector, finding.ceiling)
+        return state._replace(trials=trials, progress=with_verdict)
+
+    def restart(state: State) -> State:
+        # A point with no value makes `descend` evaluate it as a start.
+        value = jnp.full_like(state.point.value, jnp.nan)
+        point = state.point._replace(x=finding.vector, value=value)
         return state._replace(
-            trials=request(state.trials, state.point, finding.step, finding.ceiling),
-            progress=state.progress._replace(failure=finding.status),
-        )
-
-    return vec.branch(follow, following, state)._replace(
-        status=jnp.where(finding.done & ~follow, finding.status, state.status),
-        claim=first_of((finding.done, Claim.NONE), otherwise=state.claim),
-        nfev=state.nfev + finding.evaluations,
-        work=select(finding.done, state.work.plus(finding.work), state.work),
-    )
-
-
-def _restart(call: Call, restart: Restart, state: State) -> State:
-    """A point with no value makes `descend` evaluate it as a start."""
-
-    def again(state: State) -> State:
-        point = state.point._replace(x=restart.x, value=jnp.full_like(state.point.value, jnp.nan))
-        return state._replace(
-            status=jnp.int32(Status.RUNNING),
             point=point,
             lowest=state.lowest and point,
             trials=of_start(call.stepper.search, point),
             memory=call.stepper.learner.reset(state.memory),
+            progress=with_verdict,
         )
 
-    return vec.branch(restart.wanted, again, state)
+    after = vec.branch(is_due(Action.STEP), step, state)
+    if call.rule.inquires:
+        after = vec.branch(is_due(Action.RESTART), restart, after)
+    return after._replace(status=jnp.where(is_due(Action.GO_ON), finding.status, state.status))
 
 
 def typed(call: Call) -> Call:
@@ -213,6 +241,7 @@ def report(call: Call, state: State, limits: Limits) -> Result:
     """The result, with its trees still as tuples of leaves."""
     problem, point, grad_norm = call.problem, state.point, state.grad_norm
     status = first_of(
+        (_has_claim_to_verify(call, state, limits), Status.UNVERIFIED),
         (state.running & ~state.has_claim & (state.nit >= limits.nit), Status.MAXITER),
         (state.running, Status.MAXFEV),
         otherwise=state.status,

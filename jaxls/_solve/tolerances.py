@@ -10,7 +10,7 @@ from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.recovery import steps_are_short, way_off_saddle
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
-from jaxls._solve.rule import Claim, Claimed, Finding, Situation, Step
+from jaxls._solve.rule import Action, Claim, Claimed, Finding, Situation, Step
 from jaxls.status import SearchStatus, Status
 
 _NEAR = 100  # rounding errors in a gradient vary by about this factor from point to point
@@ -19,6 +19,7 @@ _NEAR = 100  # rounding errors in a gradient vary by about this factor from poin
 @part
 class Tolerances:
     tolerances: Array  # gtol, ftol, xtol
+    inquires: ClassVar[bool] = False
     least_evaluations: ClassVar[int] = 0
 
     def no_finer_than(self, rtol: Array, eps: float) -> "Tolerances":
@@ -74,10 +75,10 @@ class Tolerances:
             otherwise=situation.ending,
         )
         return None, Finding(
-            done=jnp.asarray(True),
+            claim=jnp.int32(Claim.NONE),
+            action=first_of((way.found & stepper.recovers, Action.STEP), otherwise=Action.GO_ON),
             status=status,
-            has_step=way.found,
-            step=way.step,
+            vector=way.step,
             ceiling=way.ceiling,
             evaluations=jnp.int32(0),
             work=way.work,

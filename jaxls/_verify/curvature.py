@@ -24,7 +24,8 @@ class Ray(NamedTuple):
 class Valley(NamedTuple):
     """What a profile needs from a dense measurement. Vectors are raveled."""
 
-    leader: Callable[[Array], Array]  # of the directions weaker than this share, or −1
+    weak_axes: Callable[[Array], Array]  # which are weaker than this share of the diagonal
+    leader: Callable[[Array], Array]  # the variable that leads along those, or −1
     reach: Array
     roots: Array  # of the diagonal
 
@@ -47,6 +48,7 @@ class Curvature(NamedTuple):
 class Products(NamedTuple):
     apply: Operator
     precision: float  # relative
+    cost: int = 0  # of each, in evaluations
 
 
 def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:
@@ -59,7 +61,7 @@ def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:
         )
     spacing = difference_spacing(eps)
     product = by_differences(problem, point, start, spacing)
-    return Products(apply=problem.in_space(point, product), precision=eps / spacing)
+    return Products(apply=problem.in_space(point, product), precision=eps / spacing, cost=2)
 
 
 def difference_spacing(eps: float) -> float:

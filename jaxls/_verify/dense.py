@@ -7,6 +7,7 @@ loses curvature under ε of its diagonal to rounding, but for a fit these produc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxls._linalg import rank
@@ -32,24 +33,29 @@ class Axes(NamedTuple):
     products: Array
 
 
-def conjugate_axes(products: Products, x: Vector, held: Array, last: Any = None) -> Axes:
-    """The row of the variable `last` is done last, so that no other row moves that variable."""
+def conjugate_axes(
+    products: Products, x: Vector, held: Array, pivots: Any = True, last: Any = -1, most: Any = None
+) -> Axes:
+    """In at most `most` products. Each row takes one, or up to three if `pivots` are chosen.
+
+    Without pivots, the variable `last` is done last, so that no other row moves it.
+    """
     n, dtype = vec.dimension(x), vec.scalar_dtype(x)
     numbers = jnp.arange(n, dtype=jnp.int32)
-    waits = False if last is None else numbers == last
 
-    def first_open(done: Array, after: Any) -> Array:
-        order = vec.select(waits, jnp.full_like(numbers, n), (numbers - after) % n)
-        return lax.argmin(jnp.where(done, n + 1, order), 0, jnp.int32)
+    def first_open(done: Array) -> Array:
+        """Or a number past the end."""
+        return jnp.min(jnp.where(done, 2 * n + 1, jnp.where(numbers == last, n + numbers, numbers)))
 
     def measure(s: Axes) -> Axes:
-        row, is_current = s.rows[s.current], numbers == s.current
+        current = s.current % n
+        row, is_current = s.rows[current], numbers == current
         couplings = matmul(s.rows, vec.ravel(finite_part(products.apply(vec.unravel(row, x)))))
-        curvature, couplings = couplings[s.current], jnp.where(s.done | is_current, 0, couplings)
-        rivals = vec.select(waits, jnp.zeros_like(couplings), couplings)
-        partner = lax.argmax(jnp.abs(rivals), 0, jnp.int32)
-        coupling = rivals[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
+        curvature, couplings = couplings[current], jnp.where(s.done | is_current, 0, couplings)
+        partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
+        coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
         pivot = (jnp.abs(curvature) >= limits.PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
+        pivot = vec.select(pivots, pivot, np.True_)
         # If both rows are small beside their coupling, as in x·y, their difference is not.
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
@@ -58,17 +64,16 @@ def conjugate_axes(products: Products, x: Vector, held: Array, last: Any = None)
         usable = pivot & rank.is_resolved(strength, products.precision)
         factors = jnp.where(usable, quotient(couplings, curvature), 0)
         done = s.done | (is_current & pivot)
-        following = first_open(done, s.current)
         mixed = jnp.where(is_current & mix, jnp.sign(coupling), 0)
-        source = s.rows[jnp.where(mix, s.previous, s.current)]
+        source = s.rows[jnp.where(mix, s.previous, current)]
         return Axes(
             rows=s.rows - jnp.outer(factors + mixed, source),
             curvatures=jnp.where(is_current, curvature, s.curvatures),
             strengths=jnp.where(is_current, strength, s.strengths),
             diagonal=diagonal + jnp.abs(factors * couplings),
             done=done,
-            current=vec.first_of((pivot, following), (mix, s.current), otherwise=partner),
-            previous=s.current,
+            current=vec.first_of((pivot, first_open(done)), (mix, current), otherwise=partner),
+            previous=current,
             attempt=jnp.where(pivot, _FIRST_TRY, s.attempt + 1),
             products=s.products + 1,
         )
@@ -80,13 +85,13 @@ def conjugate_axes(products: Products, x: Vector, held: Array, last: Any = None)
         strengths=zeros,
         diagonal=zeros,
         done=held,
-        current=first_open(held, 0),
+        current=first_open(held),
         previous=none,
         attempt=none,
         products=none,
     )
-    # Each pivot takes at most three products.
-    return lax.while_loop(lambda s: ~jnp.all(s.done), measure, start)
+    is_open = lambda s: (s.current <= 2 * n) & (most is None or s.products < most)
+    return lax.while_loop(is_open, measure, start)
 
 
 def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
@@ -95,9 +100,17 @@ def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
     return vec.ravel(tuple(size for pair in copies for size in pair))
 
 
-def measure(space: Space, point: Point, start: Vector, products: Products, eps: float) -> Curvature:
+def measure(
+    space: Space,
+    point: Point,
+    start: Vector,
+    products: Products,
+    eps: float,
+    pivots: Any,
+    most: Any,
+) -> Curvature:
     x, held = point.x, ~space.free_entries(point.x)
-    found = conjugate_axes(products, x, held)
+    found = conjugate_axes(products, x, held, pivots, most=most)
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
     scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)
@@ -134,9 +147,12 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         explained = jnp.where(strong, quotient(matmul(rows, vec.ravel(grad_change)), curvatures), 0)
         return vec.sub(step, combine(explained))
 
+    def weak_axes(width: Array) -> Array:
+        return (jnp.abs(found.strengths) < width) & (matmul(rows * rows, found.diagonal) > 0)
+
     def leader(width: Array) -> Array:
         """Of the variables that move most along a weak axis, the one that is farthest out."""
-        weak = (jnp.abs(found.strengths) < width) & (matmul(rows * rows, found.diagonal) > 0)
+        weak = weak_axes(width)
         shares = jnp.max(jnp.where(weak[:, None], quotient(moves, lengths[:, None]), 0), axis=0)
         chosen = lax.argmax(shares * (1 + jnp.abs(vec.ravel(x)) / reach), 0, jnp.int32)
         return jnp.where(jnp.any(weak), chosen, -1)
@@ -156,5 +172,7 @@ def measure(space: Space, point: Point, start: Vector, products: Products, eps: 
         bounded=jnp.asarray(True),
         miss=miss,
         products=found.products,
-        valley=Valley(leader=leader, reach=reach, roots=jnp.sqrt(found.diagonal)),
+        valley=Valley(
+            weak_axes=weak_axes, leader=leader, reach=reach, roots=jnp.sqrt(found.diagonal)
+        ),
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,16 +15,13 @@ from jaxls._verify import dense, iterative
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Curvature, hessian_products
 from jaxls._verify.iterative import Effort
-from jaxls._verify.scales import (
-    floors_at,
-    is_negligible,
-    largest_of,
-    relative,
-)
+from jaxls._verify.meter import Meter
+from jaxls._verify.scales import floors_at, is_negligible, largest_of, relative
 
 
 class Inspection(NamedTuple):
-    space: Space
+    whole_space: Space
+    space: Space  # the face on which x lies
     point: Point
     start: Vector
     curvature: Curvature
@@ -45,6 +42,10 @@ class Inspection(NamedTuple):
     def allowance(self, noise: Array) -> Array:
         """A rise in f that a step confirmed by slopes may show."""
         return limits.NOISE_MARGIN * (self.margin(noise) + self.cancellation)
+
+    def ceiling(self, noise: Array) -> Array:
+        """Of f after such a step. It is never above the start's."""
+        return self.value + jnp.minimum(self.allowance(noise), self.descent)
 
     def is_unexplained(self, noise: Array) -> Array:
         """Whether noise is far beyond what rounding x or f explains, so that terms cancel in f."""
@@ -72,19 +73,26 @@ def is_small(space: Space, x: Vector) -> bool:
 
 
 def inspect(
-    problem: Problem, point: Point, start: Vector, start_value: Array, rtol: Array, effort: Effort
-) -> Inspection:
+    problem: Problem,
+    point: Point,
+    start: Vector,
+    start_value: Array,
+    rtol: Array,
+    effort: Effort,
+    thorough: Any,
+    meter: Meter,
+) -> tuple[Inspection, Meter]:
     x, eps = point.x, problem.epsilon(point.x)
     # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
     least_slope = limits.FELT * eps * jnp.abs(point.value).astype(rtol.dtype) / largest_of(x, start)
     space = problem.space.face(point, least_slope)
-    problem = dataclasses.replace(problem, space=space)
-    products = hessian_products(problem, point, start)
+    products = hessian_products(dataclasses.replace(problem, space=space), point, start)
+    most = meter.most_products(products.cost)
     if is_small(space, x):
-        curvature = dense.measure(space, point, start, products, eps)
+        curvature = dense.measure(space, point, start, products, eps, thorough, most)
     else:
         curvature = iterative.measure(
-            space, point, start, products, eps, problem.preconditioner, effort
+            space, point, start, products, eps, problem.preconditioner, effort, most
         )
     value = point.value.astype(rtol.dtype)
     # Toward a singular root, a valley narrows for ever. So after many steps, f need only vanish.
@@ -99,6 +107,7 @@ def inspect(
     start_value = start_value.astype(rtol.dtype)
     descent = jnp.maximum(start_value - value, 0)
     return Inspection(
+        whole_space=problem.space,
         space=space,
         point=point,
         start=start,
@@ -114,4 +123,4 @@ def inspect(
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
         # to rtol² of itself, or, if its minimum is 0, to rtol⁴ of its terms and its descent.
         tolerable_gain=rtol**2 * (jnp.abs(value) + rtol**2 * (scales.energy + descent)),
-    )
+    ), meter.with_products(curvature.products, products.cost)

@@ -7,7 +7,7 @@ lets the quadratic model pull it back. What does not come back is a weak or nega
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -115,11 +115,18 @@ def measure(
     eps: float,
     preconditioner: Operator | None,
     effort: Effort,
+    most: Array | None,
 ) -> Curvature:
-    x, weak = point.x, rank.WEAK * products.precision
+    """With at most `most` products."""
+    x, weak, fixed = point.x, rank.WEAK * products.precision, _PASSES * _PROBES
 
     def hessian(v: Vector) -> Vector:
-        return finite_part(products.apply(v))
+        if most is None:
+            return finite_part(products.apply(v))
+        return vec.seldom(most > fixed, lambda v: finite_part(products.apply(v)), v)
+
+    def capped(cap: Array, made: Any) -> Array:
+        return cap if most is None else jnp.minimum(cap, most - fixed - made)
 
     scales = scales_at(space, point, start, estimate_diagonal(space, x, hessian), eps)
     metric = metric_of(scales)
@@ -138,7 +145,7 @@ def measure(
     thorough = min(4 * vec.dimension(x), limits.THOROUGH_PRODUCTS) - effort.so_far
     cap = jnp.maximum(jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST), thorough)
     came_back = effort.came_back or limits.CAME_BACK
-    pull_back = functools.partial(descend, tolerance=weak, max_products=cap)
+    pull_back = functools.partial(descend, tolerance=weak, max_products=capped(cap, 1))
     pushed = vec.apart(
         cap, lambda: push_and_return(scales, metric, pull_back, hessian, came_back), x
     )
@@ -150,7 +157,7 @@ def measure(
         descend,
         point.grad,
         tolerance=jnp.where(pushed.came_back, known, max(_UNKNOWN_RESIDUAL, eps**0.5)),
-        max_products=jnp.maximum(effort.so_far, _NEWTON_LEAST),
+        max_products=capped(jnp.maximum(effort.so_far, _NEWTON_LEAST), pushed.products),
     )
     newton = vec.apart(pushed.products, to_minimum, x)
     # If the gradient itself meets negative curvature, the diagonal gives the step.
@@ -184,6 +191,6 @@ def measure(
         firmness=jnp.where(sound, 1 / softest, 0)[None],
         bounded=sound,
         miss=lambda step, grad_change: vec.scale(eps * jnp.sqrt(condition), x),
-        products=_PASSES * _PROBES + pushed.products + newton.products,
+        products=fixed + pushed.products + newton.products,
         finished=pushed.finished,
     )

@@ -1,4 +1,4 @@
-"""Count the check's evaluations, and stop every stage when the budget runs out.
+"""Count the check's evaluations and products, and stop every stage when the budget runs out.
 
 A check that was cut short is simply made again when the solve resumes. It repeats exactly, so the
 evaluations that were counted before are not counted twice.
@@ -7,6 +7,7 @@ evaluations that were counted before are not counted twice.
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
@@ -15,20 +16,19 @@ State = TypeVar("State")
 
 
 class Meter(NamedTuple):
-    used: Array  # it passes the limit when a stage is refused an evaluation
+    used: Array  # evaluations. It passes the limit when a stage is refused one.
+    products: Array
     limit: Any
 
+    def most_products(self, cost: int) -> Array | None:
+        """If each takes `cost` evaluations. None if they take none."""
+        return (self.limit - self.used) // cost if cost else None
 
-def evaluate_while(
-    wanted: Callable[[State], Array], step: Callable[[State], State], state: State, meter: Meter
-) -> tuple[State, Meter]:
-    """Repeat `step`, which evaluates f once."""
-    state, used = lax.while_loop(
-        lambda carry: wanted(carry[0]) & (carry[1] < meter.limit),
-        lambda carry: (vec.cast_like(step(carry[0]), carry[0]), carry[1] + 1),
-        (state, meter.used),
-    )
-    return state, meter._replace(used=used + vec.count(wanted(state)))
+    def with_products(self, made: Array, cost: int) -> "Meter":
+        used = self.used
+        if cost:
+            used = jnp.where(made < self.most_products(cost), used + cost * made, self.limit + 1)
+        return self._replace(used=used, products=self.products + made)
 
 
 def repeat_while(
@@ -36,13 +36,21 @@ def repeat_while(
     step: Callable[[State, Meter], tuple[State, Meter]],
     state: State,
     meter: Meter,
+    cost: int = 0,
 ) -> tuple[State, Meter]:
-    """Repeat `step`, which counts its own evaluations."""
+    """Repeat `step`. It makes `cost` evaluations, and counts any others itself."""
 
-    def once(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, after = step(carry[0], meter._replace(used=carry[1]))
-        return vec.cast_like(state, carry[0]), after.used
+    def once(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, after = step(carry[0], Meter(carry[1] + cost, carry[2], meter.limit))
+        return vec.cast_like(state, carry[0]), after.used, after.products
 
-    is_open = lambda carry: wanted(carry[0]) & (carry[1] <= meter.limit)
-    state, used = lax.while_loop(is_open, once, (state, meter.used))
-    return state, meter._replace(used=used)
+    is_open = lambda carry: wanted(carry[0]) & (carry[1] + cost <= meter.limit)
+    state, used, products = lax.while_loop(is_open, once, (state, meter.used, meter.products))
+    return state, Meter(used + vec.count(wanted(state)) if cost else used, products, meter.limit)
+
+
+def evaluate_while(
+    wanted: Callable[[State], Array], step: Callable[[State], State], state: State, meter: Meter
+) -> tuple[State, Meter]:
+    """Repeat `step`, which evaluates f once."""
+    return repeat_while(wanted, lambda state, meter: (step(state), meter), state, meter, cost=1)

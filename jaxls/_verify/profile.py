@@ -7,10 +7,10 @@ floor. Each *station* on it is predicted along the tangent, and corrected by New
 import dataclasses
 import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
@@ -20,7 +20,7 @@ from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import conjugate_axes
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.meter import Meter, evaluate_while, repeat_while
+from jaxls._verify.meter import Meter, repeat_while
 from jaxls._verify.scales import largest_of
 
 _CENTRE, _OUTWARD, _INWARD, _DONE = range(4)
@@ -29,10 +29,11 @@ _CENTRE, _OUTWARD, _INWARD, _DONE = range(4)
 class Ending(enum.IntEnum):
     """Of one side."""
 
-    LOST = 0  # the floor could not be found, or the stations ran out
-    LEVEL = 1
-    ROSE = 2  # or a bound ends it
-    JUMPED = 3  # it rose by more than its slope explains
+    NONE = 0
+    LOST = 1  # the floor could not be found, or the stations ran out
+    LEVEL = 2
+    ROSE = 3  # or a bound ends it
+    JUMPED = 4  # it rose by more than its slope explains
 
 
 class Route(NamedTuple):
@@ -50,8 +51,7 @@ class Station(NamedTuple):
     margin: Array
     slope: Array  # of the profile
     tangent: Array  # to the floor, with 1 for the leader
-    newton: Array  # in the other variables
-    gain: Array  # that it promises
+    is_on_floor: Array  # Newton's step in the other variables promises no more than the margin
     is_firm: Array  # f curves up in all of those
 
 
@@ -60,33 +60,28 @@ class Profile(NamedTuple):
     stations: Array  # on this side
     level: Array  # of those, how many in a row have shown no change
     plane: Array  # the change at which that run began
-    stride: Array
     centre: Station
     last: Station
     best_x: Array
     best_change: Array  # 0 unless it is beyond doubt
-    outward: Array  # an `Ending`, like the next
-    inward: Array
-    outward_falls: Array  # in number
-    last_fall: Array
-    steady_falls: Array  # in a row outward, each a little smaller than the last
-    outward_margin: Array
-    inward_rise: Array
+    falls: Array  # the last few outward, with the latest last
+    ends: Array  # a row for each side: its `Ending`, and the margin and the rise there
 
 
 def _station_at(
-    problem: Problem, seen: Inspection, flat: Array, leader: Array, margin: Array
-) -> Station:
+    problem: Problem, seen: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
+) -> tuple[Station, Array, Meter]:
+    """With Newton's step from there to the floor."""
     point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, seen.point.x)))
     face, x = problem.space.face(point), vec.ravel(point.x)
     products = hessian_products(dataclasses.replace(problem, space=face), point, seen.start)
     held = ~face.free_entries(point.x)
-    axes = conjugate_axes(products, point.x, held, last=leader)
-    others = (jnp.arange(len(x), dtype=jnp.int32) != leader) & ~held
-    slopes, strong = (
-        matmul(axes.rows, vec.ravel(point.grad)),
-        rank.is_strong(axes.strengths, products.precision),
+    axes = conjugate_axes(
+        products, point.x, held, False, leader, meter.most_products(products.cost)
     )
+    others = (jnp.arange(len(x), dtype=jnp.int32) != leader) & ~held
+    slopes = matmul(axes.rows, vec.ravel(point.grad))
+    strong = rank.is_strong(axes.strengths, products.precision)
     # Noise grows with the terms that cancel in f, and that of rounding x with their square.
     energy = jnp.sum(axes.diagonal * x * x)
     growth = jnp.sqrt(jnp.maximum(quotient(energy, seen.curvature.scales.energy), 1))
@@ -95,26 +90,17 @@ def _station_at(
     # Along a redundancy the step is rounding over rounding, so a weak axis must promise a gain.
     promises = rank.is_resolved(axes.strengths, products.precision) & (-steps * slopes > margin)
     steps = jnp.where(others & (strong | promises), steps, 0)
-    return Station(
+    change = (point.value - seen.point.value).astype(x.dtype)
+    station = Station(
         x=x,
-        change=(point.value - seen.point.value).astype(x.dtype),
+        change=change,
         margin=margin,
         slope=slopes[leader],
         tangent=axes.rows[leader],
-        newton=matmul(steps, axes.rows),
-        gain=-jnp.sum(steps * slopes) / 2,
+        is_on_floor=jnp.isfinite(change) & (-jnp.sum(steps * slopes) / 2 <= margin),
         is_firm=jnp.all(~others | (strong & (axes.curvatures > 0))),
     )
-
-
-class _Correcting(NamedTuple):
-    station: Station
-    step: Array  # from it to the next trial
-    trials: Array
-
-
-def is_on_floor(station: Station) -> Array:
-    return jnp.isfinite(station.change) & (station.gain <= station.margin)
+    return station, matmul(steps, axes.rows), meter.with_products(axes.products, products.cost)
 
 
 def next_station(
@@ -128,68 +114,77 @@ def next_station(
 ) -> tuple[Station, Meter]:
     """Take `step` from `last`, and then Newton's steps to the floor, each halved until f falls."""
 
-    def trial(now: _Correcting) -> _Correcting:
-        found = _station_at(problem, seen, now.station.x + now.step, leader, margin)
-        better = found.change < now.station.change + jnp.minimum(found.margin, now.station.margin)
-        step = jnp.where(better, found.newton, now.step / 2)
-        return _Correcting(vec.branch(better, lambda _: found, now.station), step, now.trials + 1)
+    def trial(carry: Any, meter: Meter) -> tuple[Any, Meter]:
+        now, step, trials = carry
+        found, newton, meter = _station_at(problem, seen, now.x + step, leader, margin, meter)
+        better = found.change < now.change + jnp.minimum(found.margin, now.margin)
+        now, step = vec.branch(better, lambda _: (found, newton), (now, step / 2))
+        return (now, step, trials + 1), meter
 
-    start = _Correcting(last._replace(change=last.change + jnp.inf), step, jnp.int32(0))
-    wanted = lambda now: ~is_on_floor(now.station) & (now.trials < limits.CORRECTIONS)
-    end, meter = evaluate_while(wanted, trial, start, meter)
-    return end.station, meter
+    unseen = last._replace(change=last.change + jnp.inf, is_on_floor=jnp.asarray(False))
+    wanted = lambda carry: ~carry[0].is_on_floor & (carry[2] < limits.CORRECTIONS)
+    (station, _, _), meter = repeat_while(wanted, trial, (unseen, step, jnp.int32(0)), meter, 1)
+    return station, meter
 
 
-def _take_in(route: Route, before: Profile, station: Station) -> Profile:
-    side, last, on_floor = before.side, before.last, is_on_floor(station)
-    is_centre, is_outward = side == _CENTRE, side == _OUTWARD
-    rise = station.change - jnp.minimum(last.change, before.centre.change)
-    blocked = jnp.abs(station.x - last.x)[route.leader] < jnp.abs(before.stride) / limits.RISEN
-    rose = blocked | (on_floor & (rise > limits.FLAT * station.margin))
-    fell = ~is_centre & (station.change < before.plane - station.margin)
-    level, stations = jnp.where(fell, 0, before.level + 1), before.stations + 1
-    is_level = (level >= limits.LEVEL_STATIONS) & (is_outward | (stations >= route.least_inward))
+def _stride(route: Route, now: Profile) -> Array:
+    number = now.stations.astype(route.stride.dtype)
+    inward = -jnp.minimum(route.inward_ratio, 1) * route.inward_ratio**number
+    ratio = jnp.where(now.side == _OUTWARD, limits.STRIDE**number, inward)
+    return jnp.where(now.side == _CENTRE, 0, route.stride * ratio)
+
+
+def _ending(route: Route, before: Profile, station: Station, rise: Array, level: Array) -> Array:
+    moved = jnp.abs(station.x - before.last.x)[route.leader]
     by_slope = station.slope * (station.x - before.centre.x)[route.leader]
-    jumped = ~blocked & (rise > limits.GROWTH * by_slope + limits.FLAT * station.margin)
-    ending = first_of(
-        (rose & jumped, Ending.JUMPED),
-        (rose, Ending.ROSE),
-        (on_floor & is_level, Ending.LEVEL),
-        otherwise=Ending.LOST,
+    is_far = (before.side == _OUTWARD) | (before.stations + 1 >= route.least_inward)
+    return first_of(
+        (moved < jnp.abs(_stride(route, before)) / limits.RISEN, Ending.ROSE),
+        (~station.is_on_floor, Ending.LOST),
+        (before.side == _CENTRE, Ending.LEVEL),
+        (
+            rise > limits.FLAT * station.margin + limits.GROWTH * jnp.maximum(by_slope, 0),
+            Ending.JUMPED,
+        ),
+        (rise > limits.FLAT * station.margin, Ending.ROSE),
+        ((level >= limits.LEVEL_STATIONS) & is_far, Ending.LEVEL),
+        (before.stations + 1 >= limits.MAX_STATIONS, Ending.LOST),
+        otherwise=Ending.NONE,
     )
-    ended = is_centre | rose | is_level | ~on_floor | (stations >= limits.MAX_STATIONS)
+
+
+def _with_station(route: Route, before: Profile, station: Station) -> Profile:
+    rise = station.change - jnp.minimum(before.last.change, before.centre.change)
+    fell = (before.side != _CENTRE) & (station.change < before.plane - station.margin)
+    level = jnp.where(fell, 0, before.level + 1)
+    ending = vec.shared(_ending(route, before, station, rise, level))
     is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * station.margin)
-    centre = vec.branch(is_centre, lambda _: station, before.centre)
-    falls = before.outward_falls + vec.count(is_outward & fell)
-    fall = last.change - station.change
-    steady = (fall < before.last_fall) & (fall > limits.STEADY * before.last_fall)
-    steady_falls = jnp.where(steady, before.steady_falls + 1, 0)
-    # With no floor at the centre, or a fall outward, there is no more to learn.
-    is_over = ended & ((is_centre & ~on_floor) | (is_outward & (falls > 1)))
-    stride = first_of(
-        (is_centre, route.stride),
-        (ended, -route.stride * jnp.minimum(route.inward_ratio, 1)),
-        (is_outward, before.stride * limits.STRIDE),
-        otherwise=before.stride * route.inward_ratio,
-    )
-    return Profile(
-        side=first_of((is_over, _DONE), otherwise=side + vec.count(ended)),
-        stations=jnp.where(ended, 0, stations),
-        level=jnp.where(ended, 0, level),
-        plane=first_of((ended, centre.change), (fell, station.change), otherwise=before.plane),
-        stride=stride,
-        centre=centre,
-        last=vec.branch(ended, lambda _: centre, station),
+    falls = jnp.append(before.falls[1:], before.last.change - station.change)
+    end = jnp.stack([ending.astype(rise.dtype), station.margin, rise])
+    after = Profile(
+        side=before.side,
+        stations=before.stations + 1,
+        level=level,
+        plane=jnp.where(fell, station.change, before.plane),
+        centre=vec.branch(before.side == _CENTRE, lambda _: station, before.centre),
+        last=station,
         best_x=jnp.where(is_best, station.x, before.best_x),
         best_change=jnp.where(is_best, station.change, before.best_change),
-        outward=jnp.where(is_outward, ending, before.outward),
-        inward=jnp.where(side == _INWARD, ending, before.inward),
-        outward_falls=falls,
-        last_fall=fall,
-        steady_falls=jnp.where(is_outward & on_floor & fell, steady_falls, before.steady_falls),
-        outward_margin=jnp.where(is_outward, station.margin, before.outward_margin),
-        inward_rise=rise,
+        falls=jnp.where(
+            (before.side == _OUTWARD) & fell & station.is_on_floor, falls, before.falls
+        ),
+        ends=lax.dynamic_update_index_in_dim(before.ends, end, before.side, 0),
     )
+
+    def next_side(now: Profile) -> Profile:
+        # With no floor at the centre, or a fall outward, there is no more to learn.
+        side = jnp.where(~now.centre.is_on_floor | _has_fallen(now), _DONE, now.side + 1)
+        none = jnp.int32(0)
+        return now._replace(
+            side=side, stations=none, level=none, plane=now.centre.change, last=now.centre
+        )
+
+    return vec.branch(ending != Ending.NONE.value, next_side, after)
 
 
 def walk(
@@ -198,39 +193,32 @@ def walk(
     """Find the floor at x, and follow it outward and then inward until each side ends."""
 
     def one_station(now: Profile, meter: Meter) -> tuple[Profile, Meter]:
-        step = now.stride * now.last.tangent
+        step = _stride(route, now) * now.last.tangent
         station, meter = next_station(problem, seen, now.last, step, route.leader, margin, meter)
-        return _take_in(route, now, station), meter
+        return _with_station(route, now, station), meter
 
     x, zero, none = vec.ravel(seen.point.x), jnp.zeros_like(margin), jnp.int32(0)
-    zeros, lost = jnp.zeros_like(x), jnp.int32(Ending.LOST)
+    no = jnp.asarray(False)
     here = Station(
         x=x,
         change=zero,
         margin=margin,
         slope=zero,
-        tangent=zeros,
-        newton=zeros,
-        gain=zero,
-        is_firm=jnp.asarray(False),
+        tangent=jnp.zeros_like(x),
+        is_on_floor=no,
+        is_firm=no,
     )
     start = Profile(
         side=first_of((wanted, _CENTRE), otherwise=_DONE),
         stations=none,
         level=none,
         plane=zero,
-        stride=zero,
         centre=here,
         last=here,
         best_x=x,
         best_change=zero,
-        outward=lost,
-        inward=lost,
-        outward_falls=none,
-        last_fall=zero,
-        steady_falls=none,
-        outward_margin=margin,
-        inward_rise=zero,
+        falls=jnp.zeros(limits.LEVEL_STATIONS + 1, x.dtype),
+        ends=jnp.zeros((_DONE, 3), x.dtype),
     )
     return repeat_while(lambda now: now.side != _DONE, one_station, start, meter)
 
@@ -262,26 +250,29 @@ def across_kink(seen: Inspection, leader: Array) -> Route:
     )
 
 
+def _has_fallen(profile: Profile) -> Array:
+    return profile.falls[-2] != 0
+
+
 def runs_away(profile: Profile) -> Array:
     """f levels off outward. Either it was seen to fall, or noise hides a fall that is there.
 
     Inward of a hidden fall, f comes out of the noise gradually. Beside a level region it is sudden.
     """
-    gradual = profile.inward_rise < limits.RISEN * limits.FLAT * profile.outward_margin
-    hidden = (profile.inward >= Ending.ROSE.value) & gradual
-    levelled = (profile.outward == Ending.LEVEL.value) & ((profile.outward_falls > 1) | hidden)
+    (outward, margin, _), (inward, _, rise) = profile.ends[_OUTWARD], profile.ends[_INWARD]
+    hidden = (inward >= Ending.ROSE.value) & (rise < limits.RISEN * limits.FLAT * margin)
+    levelled = (outward == Ending.LEVEL.value) & (_has_fallen(profile) | hidden)
     # The valley may narrow beyond the precision, or lengthen beyond the range, before f is level.
-    endless = (profile.outward == Ending.LOST.value) & (
-        profile.steady_falls >= limits.LEVEL_STATIONS
-    )
-    return levelled | endless
+    earlier, later = profile.falls[:-1], profile.falls[1:]
+    is_steady = jnp.all((later < earlier) & (later > limits.STEADY * earlier))
+    return levelled | ((outward == Ending.LOST.value) & is_steady)
 
 
 def is_enclosed(profile: Profile) -> Array:
     """f is least at x among the other variables, and its profile rises on both sides."""
-    rose = (profile.outward == Ending.ROSE.value) & (profile.inward == Ending.ROSE.value)
+    rose = jnp.all(profile.ends[_OUTWARD:, 0] == Ending.ROSE.value)
     return rose & profile.centre.is_firm & (profile.best_change == 0)
 
 
 def is_level(profile: Profile) -> Array:
-    return (profile.outward == Ending.LEVEL.value) | (profile.inward == Ending.LEVEL.value)
+    return jnp.any(profile.ends[_OUTWARD:, 0] == Ending.LEVEL.value)

@@ -7,310 +7,180 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, quotient, select
+from jaxls._linalg.vectors import first_of, quotient, select
 from jaxls._problem.problem import Problem
-from jaxls._verify import rays
+from jaxls._verify import edge, rays, way_back
 from jaxls._verify import thresholds as limits
+from jaxls._verify.certificate import may_be_rounding
+from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.meter import Meter, evaluate_while, repeat_while
+from jaxls._verify.meter import Meter, repeat_while
+from jaxls._verify.samples import Line, Reading, Samples, no_samples, sample
+
+# After the sides comes at most one more line.
+EDGE, WAY_BACK, DONE = -1, -2, -3
 
 
 class Response(enum.IntEnum):
+    """Of one side."""
+
     NONE = 0
-    SLIGHT = 1  # or the side ends at a bound, and so does not run away
+    SLIGHT = 1
     ROSE = 2
-
-
-class Fall(NamedTuple):
-    """The lowest change that is beyond doubt, or 0."""
-
-    change: Array
-    side: Array
-    step: Array
-
-
-class Findings(NamedTuple):
-    noise: Array
-    error: Array  # in x, relative
-    fall: Fall
-    contradicted: Array  # f rises where its slope says that it falls
+    CONTRADICTS = 3  # f rises where its slope says that it falls
+    UNSCANNED = 4
 
 
 class Scan(NamedTuple):
-    findings: Findings
-    side: Array  # the next, or negative when none is left
-    last_response: Array
-    edge_side: Array  # the first that rose opposite a flat one, or −1
-    edge_step: Array  # at which it rose
-    has_flat_side: Array
+    line: Array  # the number of the next
+    last_line: Array
+    samples: Samples  # of the last line
+    responses: Array  # of each side
+    ends: Array  # the last step on each side
+    fall: Array  # the lowest change that is beyond doubt, or 0
+    fall_step: Array
+    side: Array  # of that fall, or else of the edge
+    error: Array  # in x, relative
+
+    @property
+    def flat_rays(self) -> Array:
+        return jnp.min(self.responses.reshape(-1, 2), axis=1) == Response.NONE.value
+
+    @property
+    def edge_sides(self) -> Array:
+        """Those that rose opposite a flat one."""
+        return (self.responses == Response.ROSE.value) & jnp.repeat(self.flat_rays, 2)
+
+    @property
+    def is_contradicted(self) -> Array:
+        return self.responses[2 * rays.NEWTON] == Response.CONTRADICTS.value
 
 
-class Side(NamedTuple):
-    number: Array
-    direction: Vector
-    slope: Array
-    curvature: Array
-    length: Array  # of the direction, in reaches
-    first_step: Array
-    last_step: Array
-
-
-class Sample(NamedTuple):
-    step: Array
-    change: Array
-    slope: Array
-
-
-class Pair(NamedTuple):
-    """A sample and, if f has changed there, its twin just beyond. That shows the noise there."""
-
-    taken: Array
-    first: Sample
-    twin: Sample
-    blocked: Array  # bounds have taken away half of the step, or more
-
-
-def side_of(seen: Inspection, number: Array, margin: Array) -> Side:
+def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
     ray = rays.ray(seen, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
     length = seen.share_of_reach(ray.vector)
     # A scan begins where the model says that f has clearly changed, and well within reach.
-    by_curvature = jnp.sqrt(
-        quotient(limits.FLAT * limits.RISEN * margin, jnp.abs(ray.curvature), jnp.inf)
-    )
-    by_slope = quotient(limits.RISEN * margin, jnp.abs(ray.slope), jnp.inf)
-    first = jnp.minimum(
-        jnp.minimum(by_curvature, by_slope), quotient(limits.GROWTH * limits.LOCAL, length)
-    )
-    first = jnp.maximum(first, quotient(seen.eps, length))
+    by_curvature = jnp.sqrt(limits.FLAT * limits.RISEN * margin / jnp.abs(ray.curvature))
+    by_slope = limits.RISEN * margin / jnp.abs(ray.slope)
+    first = jnp.fmin(jnp.fmin(by_curvature, by_slope), limits.GROWTH * limits.LOCAL / length)
+    first = jnp.maximum(first, seen.eps / length)
     promising = (number == 2 * rays.NEWTON) & (-ray.slope > margin)
     unfelt = (number // 2 >= rays.FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
-    return Side(
-        number=number,
+    farthest = jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST)
+    return Line(
+        origin=seen.point,
         direction=direction,
-        slope=vec.dot(seen.point.ambient_grad, direction),
-        curvature=ray.curvature,
         length=length,
-        first_step=jnp.where(promising, jnp.minimum(first, 1), first),
-        last_step=jnp.maximum(
-            quotient(jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST), length), 1
-        ),
-    )
+        first_step=jnp.where(promising | ~(first < jnp.inf), jnp.fmin(first, 1), first),
+        last_step=jnp.maximum(quotient(farthest, length), 1),
+        is_scan=jnp.asarray(True),
+        level=margin,
+        twin_gap=jnp.full_like(margin, limits.TWIN),
+    ), ray._replace(slope=vec.dot(seen.point.ambient_grad, direction))
 
 
-def _is_finite(sample: Sample) -> Array:
-    return jnp.isfinite(sample.change + sample.slope)
+def _contradicts(ray: Ray, samples: Samples, margin: Array) -> Array:
+    """Whether f rose at once along Newton's step, though the model or its slope says it falls."""
+    first, reading = samples.at(jnp.int32(0)), samples.readings[0]
+    promised = first.step * (ray.slope + first.step * ray.curvature / 2)
+    has_risen = (reading == Reading.SLIGHT.value) | (reading == Reading.ROSE.value)
+    against_model = has_risen & (promised < -limits.FLAT * margin) & (first.change > margin)
+    kept_falling = jnp.abs(first.slope - ray.slope) < -ray.slope / 2
+    return against_model | (kept_falling & (reading == Reading.ROSE.value))
 
 
-def measure(
-    problem: Problem, seen: Inspection, side: Side, step: Array, margin: Array, meter: Meter
-) -> tuple[Pair, Meter]:
-    def wanted(pair: Pair) -> Array:
-        changed = _is_finite(pair.first) & (jnp.abs(pair.first.change) > margin)
-        return pair.taken <= vec.count(changed)
-
-    def probe(pair: Pair) -> Pair:
-        decay = jnp.minimum(jnp.abs(quotient(pair.first.change, pair.first.slope, jnp.inf)), step)
-        least = limits.NOISE_MARGIN * seen.eps * (step + quotient(1, side.length))
-        at = step + jnp.where(pair.taken == 0, 0, jnp.maximum(limits.TWIN * decay, least))
-        found = problem.evaluate_along(seen.point, side.direction, at)
-        sample, blocked = Sample(step=at, change=found.change, slope=found.slope), pair.blocked
-        if (bend := seen.space.bend(seen.point, side.direction, at, found.point)) is not None:
-            made = seen.share_of_reach(vec.sub(found.point.x, seen.point.x))
-            blocked = bend.clipped & (made <= at * side.length / 2)
-        first = select(pair.taken == 0, sample, pair.first)
-        return Pair(taken=pair.taken + 1, first=first, twin=sample, blocked=blocked)
-
-    blank = Sample(*[jnp.zeros_like(step)] * 3)
-    start = Pair(taken=jnp.int32(0), first=blank, twin=blank, blocked=jnp.asarray(False))
-    return evaluate_while(wanted, probe, start, meter)
-
-
-def _growth(pair: Pair) -> Array:
-    """From the sample to its twin, by their slopes."""
-    return (pair.twin.step - pair.first.step) * (pair.first.slope + pair.twin.slope) / 2
-
-
-def _noise(pair: Pair) -> Array:
-    return jnp.abs(pair.twin.change - pair.first.change - _growth(pair))
-
-
-def _has_one_slope(pair: Pair) -> Array:
-    first = pair.first
-    size = jnp.abs(first.slope) + quotient(jnp.abs(first.change), first.step)
-    return jnp.abs(pair.twin.slope - first.slope) <= limits.AGREES * size
-
-
-def _is_steady(pair: Pair, margin: Array, eps: float) -> Array:
-    size, noise, closely = jnp.abs(pair.first.change), _noise(pair), limits.AGREES**2
-    # A narrow valley turns the slope too, but there the two slopes predict the values closely.
-    predicted = noise + margin + eps * size < closely * jnp.abs(_growth(pair))
-    return (pair.taken == 2) & (_has_one_slope(pair) | predicted) & (noise < closely * size)
-
-
-def is_real(pair: Pair, margin: Array, eps: float) -> Array:
-    """Whether the change is f's own. Far from x, rounding digs wells and raises walls too."""
-    rounding = limits.FLAT * (margin + eps * jnp.abs(pair.first.change))
-    explained = _noise(pair) <= limits.AGREES * jnp.abs(_growth(pair)) + rounding
-    return _is_steady(pair, margin, eps) & explained
-
-
-def is_swamped(pair: Pair, margin: Array, eps: float, descent: Array) -> Array:
-    # Within a few units of rounding of x, the twin cannot be near, so it proves nothing.
-    is_near = pair.twin.step - pair.first.step <= limits.AGREES * pair.first.step
-    noisy = _noise(pair) > jnp.maximum(limits.FLAT * margin, eps * descent)
-    return (
-        (pair.taken == 2)
-        & is_near
-        & ~_is_steady(pair, margin, eps)
-        & (~_has_one_slope(pair) | noisy)
-    )
-
-
-def _has_fallen(seen: Inspection, side: Side, sample: Sample, margin: Array) -> Array:
-    within_rtol = sample.step * side.length <= seen.rtol
-    return sample.change < -margin - jnp.where(within_rtol, seen.tolerable_gain, 0)
-
-
-def _has_overflowed(side: Side, pair: Pair) -> Array:
-    """A variable that f does not feel may go from there to overflow between two probes."""
-    ray = side.number // 2
-    return (ray >= rays.UNFELT_TRAVELLED) & (ray < rays.FIRST_AXIS) & (pair.twin.change == jnp.inf)
-
-
-def _contradicts(side: Side, sample: Sample, margin: Array) -> Array:
-    """Whether f has risen along Newton's step, though the model or its own slope says it falls."""
-    promised = sample.step * (side.slope + sample.step * side.curvature / 2)
-    against_model = (promised < -limits.FLAT * margin) & (sample.change > margin)
-    kept_falling = jnp.abs(sample.slope - side.slope) < -side.slope / 2
-    jumped = kept_falling & (sample.change > limits.RISEN * margin)
-    return (
-        (side.number == 2 * rays.NEWTON)
-        & (sample.step <= side.first_step)
-        & (against_model | jumped)
-    )
-
-
-class _Outward(NamedTuple):
-    findings: Findings
-    step: Array
-    response: Array
-    ended: Array
-
-
-def margin_at(seen: Inspection, noise: Array, reaches: Array) -> Array:
-    """Far out, x is rounded more coarsely, and a sample's twin is rounded just as it is."""
-    grown = reaches * (seen.margin(noise) + reaches * seen.eps**2 * seen.curvature.scales.energy)
-    return jnp.where(reaches > limits.FARTHEST + 1, grown, seen.margin(noise))
-
-
-def _goes_on_rising(before: _Outward, pair: Pair, margin: Array, eps: float) -> Array:
-    """After a real rise, a steady one counts, though noise has grown past the twins' difference."""
-    has_risen = before.response == Response.SLIGHT.value
-    return has_risen & _is_steady(pair, margin, eps) & (pair.first.slope > 0)
-
-
-def _rises_above_noise(pair: Pair) -> Array:
-    """Whether a noisy rise still stands clear of its noise, with slopes that account for it."""
-    first, is_clear = pair.first, pair.first.change > limits.NOISE_MARGIN * _noise(pair)
-    return is_clear & _has_one_slope(pair) & (first.step * first.slope > first.change)
-
-
-def _take_in(seen: Inspection, side: Side, before: _Outward, pair: Pair) -> _Outward:
-    found, sample = before.findings, pair.first
-    margin = margin_at(seen, found.noise, sample.step * side.length)
-    real, swamped = (
-        is_real(pair, margin, seen.eps),
-        is_swamped(pair, margin, seen.eps, seen.descent),
-    )
-    fell = real & _has_fallen(seen, side, sample, margin)
-    rose = (real | _goes_on_rising(before, pair, margin, seen.eps)) & (
-        sample.change > limits.RISEN * margin
-    )
-    contradicted = real & _contradicts(side, sample, margin)
-    response = first_of(
-        # A slight rise on the way into noise may be noise too.
-        (swamped & ~_rises_above_noise(pair), Response.NONE),
+def response_of(number: Array, line: Line, ray: Ray, samples: Samples) -> Array:
+    pairs, readings, last = samples.all, samples.readings, samples.at(samples.count - 1)
+    # A slight rise on the way into noise may be noise too, unless the noisy one stands clear of
+    # its noise, with slopes that account for it.
+    is_clear = (pairs.change > limits.NOISE_MARGIN * pairs.noise) & pairs.has_one_slope
+    is_clear &= pairs.step * pairs.slope > pairs.change
+    is_noise = (readings == Reading.NOISY.value) | (readings == Reading.LOST.value)
+    is_noise &= jnp.isfinite(pairs.noise) & ~is_clear
+    rises = jnp.where(readings == Reading.SLIGHT.value, pairs.step, 0)
+    # A variable that f does not feel may go from there to overflow between two probes.
+    is_unfelt = (number // 2 >= rays.UNFELT_TRAVELLED) & (number // 2 < rays.FIRST_AXIS)
+    return first_of(
+        (line.length == 0, Response.UNSCANNED),
         (
-            rose | _has_overflowed(side, pair) | (before.response == Response.ROSE.value),
-            Response.ROSE,
+            (number == 2 * rays.NEWTON) & _contradicts(ray, samples, line.level),
+            Response.CONTRADICTS,
         ),
-        ((real & (sample.change > limits.FLAT * margin)) | pair.blocked, Response.SLIGHT),
-        otherwise=before.response,
+        (readings[samples.count - 1] == Reading.ROSE.value, Response.ROSE),
+        (is_unfelt & (last.twin_change == jnp.inf), Response.ROSE),
+        (jnp.max(rises) > jnp.max(jnp.where(is_noise, pairs.step, 0)), Response.SLIGHT),
+        otherwise=Response.NONE,
     )
-    # Rounding errors may be alike for a few units. If they differ this near, they are those of x.
-    local = sample.step * side.length < limits.LOCAL
-    at_x, finite = local | (sample.step <= side.first_step), _is_finite(pair.twin)
+
+
+def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Samples) -> Scan:
+    pairs, last = samples.all, samples.at(samples.count - 1)
+    response = response_of(side, line, ray, samples)
+    # A bisection may find a valley that the scan stepped over.
+    fell = jnp.where(
+        line.is_scan, samples.readings == Reading.FELL.value, pairs.change < -line.level
+    )
+    falls = jnp.where(fell & (scan.line != WAY_BACK), pairs.change, 0)
+    lowest = jnp.argmin(falls)
+    is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
     # With no curvature to go by, the slopes at two distances place the minimum.
-    secant = (
-        sample.step
-        * side.length
-        * quotient(jnp.abs(side.slope), jnp.abs(sample.slope - side.slope))
-    )
-    fall = Fall(change=sample.change, side=side.number, step=sample.step)
-    found = Findings(
-        noise=jnp.maximum(found.noise, jnp.where(swamped & at_x & finite, _noise(pair), 0)),
-        error=jnp.maximum(found.error, jnp.where(rose, secant, 0)),
-        fall=select(fell & (sample.change < found.fall.change), fall, found.fall),
-        contradicted=contradicted,
-    )
-    lost = ~finite | (swamped & ~at_x)
-    ended = rose | contradicted | lost | (sample.step >= side.last_step) | (side.length == 0)
-    growth = jnp.where(local & (fell | (pair.taken == 1)), limits.GROWTH**2, limits.GROWTH)
-    # Step 1 is the ray's own guess, so it is never skipped.
-    farther = jnp.minimum(growth * sample.step, jnp.where(sample.step < 1, 1, side.last_step))
-    return _Outward(
-        found, step=jnp.where(ended, sample.step, farther), response=response, ended=ended
-    )
-
-
-def scan_side(
-    problem: Problem, seen: Inspection, side: Side, findings: Findings, meter: Meter
-) -> tuple[_Outward, Meter]:
-    """Go outward until f has risen, has turned to noise, or is out of reach."""
-
-    def one_distance(now: _Outward, meter: Meter) -> tuple[_Outward, Meter]:
-        pair, meter = measure(problem, seen, side, now.step, seen.margin(now.findings.noise), meter)
-        return _take_in(seen, side, now, pair), meter
-
-    start = _Outward(findings, side.first_step, jnp.int32(Response.NONE), jnp.asarray(False))
-    return repeat_while(lambda now: ~now.ended, one_distance, start, meter)
-
-
-def _after_side(seen: Inspection, scan: Scan, side: Side, outward: _Outward) -> Scan:
-    is_second, responses = scan.side % 2 == 1, (outward.response, scan.last_response)
-    is_flat = is_second & (jnp.minimum(*responses) == Response.NONE.value) & (side.length > 0)
-    rose, has_edge = outward.response == Response.ROSE.value, scan.edge_side >= 0
-    is_edge = is_flat & (jnp.maximum(*responses) == Response.ROSE.value) & ~has_edge
-    ray = rays.next_ray(seen, scan.side // 2, seen.margin(outward.findings.noise))
-    return Scan(
-        findings=outward.findings,
-        side=first_of(
-            (outward.findings.contradicted, -1), (is_second, 2 * ray), otherwise=scan.side + 1
-        ),
-        last_response=outward.response,
-        edge_side=jnp.where(is_edge, scan.side - vec.count(~rose), scan.edge_side),
-        edge_step=jnp.where(rose & ~has_edge, outward.step, scan.edge_step),
-        has_flat_side=scan.has_flat_side | (is_flat & (scan.side // 2 >= rays.FIRST_AXIS)),
+    secant = last.step * line.length * quotient(jnp.abs(ray.slope), jnp.abs(last.slope - ray.slope))
+    rose = line.is_scan & (response == Response.ROSE.value)
+    return scan._replace(
+        last_line=scan.line,
+        samples=samples,
+        responses=jnp.where(is_scanned, response, scan.responses),
+        ends=jnp.where(is_scanned, last.step, scan.ends),
+        fall=jnp.minimum(falls[lowest], scan.fall),
+        fall_step=jnp.where(is_lower, pairs.step[lowest], scan.fall_step),
+        side=jnp.where(is_lower | (scan.line == EDGE), side, scan.side),
+        error=jnp.maximum(scan.error, jnp.where(rose, secant, 0)),
     )
 
 
 def scan_rays(
-    problem: Problem, seen: Inspection, noise: Array, wanted: Array, meter: Meter
+    problem: Problem,
+    seen: Inspection,
+    noise: Array,
+    wanted: Array,
+    may_go_back: Array,
+    meter: Meter,
 ) -> tuple[Scan, Meter]:
-    def one_side(scan: Scan, meter: Meter) -> tuple[Scan, Meter]:
-        side = side_of(seen, scan.side, seen.margin(scan.findings.noise))
-        outward, meter = scan_side(problem, seen, side, scan.findings, meter)
-        return _after_side(seen, scan, side, outward), meter
+    """Scan if that is `wanted`. Then seek the way back from noise, or else the first edge."""
+    goes_back = lambda noise: may_go_back & may_be_rounding(seen, noise)
 
-    zero, no = jnp.zeros_like(noise), jnp.asarray(False)
-    none = Fall(change=zero, side=jnp.int32(2 * rays.NEWTON), step=zero + 1)
+    def next_line(scan: Scan) -> Array:
+        ray = rays.next_ray(seen, scan.line // 2, seen.margin(scan.samples.noise))
+        return first_of(
+            (scan.line < 0, DONE),
+            ((scan.line % 2 == 0) & ~scan.is_contradicted, scan.line + 1),
+            ((ray >= 0) & ~scan.is_contradicted, 2 * ray),
+            (goes_back(scan.samples.noise), WAY_BACK),
+            (jnp.any(scan.edge_sides) & (scan.fall == 0), EDGE),
+            otherwise=DONE,
+        )
+
+    def one_line(scan: Scan, meter: Meter) -> tuple[Scan, Meter]:
+        noise = scan.samples.noise
+        side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
+        line, ray = side_of(seen, side, seen.margin(noise))
+        line = select(scan.line == EDGE, edge.toward_edge(seen, line, scan.ends[side], noise), line)
+        line = select(scan.line == WAY_BACK, way_back.from_start(seen), line)
+        samples, meter = sample(problem, seen, line, noise, meter)
+        scan = _with_samples(scan, side, line, ray, samples)
+        return scan._replace(line=next_line(scan)), meter
+
+    sides, zero = 2 * (rays.FIRST_AXIS + len(seen.curvature.firmness)), jnp.zeros_like(noise)
     start = Scan(
-        findings=Findings(noise=noise, error=zero, fall=none, contradicted=no),
-        side=first_of((wanted, 0), otherwise=-1),
-        last_response=jnp.int32(Response.NONE),
-        edge_side=jnp.int32(-1),
-        edge_step=zero,
-        has_flat_side=no,
+        line=first_of((wanted, 0), (goes_back(noise), WAY_BACK), otherwise=DONE),
+        last_line=jnp.int32(DONE),
+        samples=no_samples(noise, zero),
+        responses=jnp.full(sides, Response.UNSCANNED, jnp.int32),
+        ends=jnp.zeros(sides, noise.dtype),
+        fall=zero,
+        fall_step=zero + 1,
+        side=jnp.int32(2 * rays.NEWTON),
+        error=zero,
     )
-    return repeat_while(lambda scan: scan.side >= 0, one_side, start, meter)
+    return repeat_while(lambda scan: scan.line != DONE, one_line, start, meter)

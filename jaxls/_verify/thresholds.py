@@ -51,6 +51,7 @@ FARTHEST = 4  # reaches. It is over 1, so that a variable that has run far is ca
 # A variable that f does not feel at all has no scale of its own, so its reach may be far too short.
 FARTHEST_UNFELT = 4096
 LOCAL = 1 / 64  # of a reach: a distance over which a smooth f is close to its leading term
+MAX_SAMPLES = 64  # on a line. By `GROWTH`, that spans the square of the precision of float64.
 TWIN = 1 / 256  # a change is measured again where it should have grown by this share
 AGREES = 1 / 4  # two estimates of one slope or change agree within this share
 
@@ -78,6 +79,9 @@ ALIGNED = 1 / 4  # a kink is one variable's if no other's slope jumps by this sh
 # Steps before the first look at a solve that makes no claim. Most solves end sooner, and the looks
 # come twice as far apart each time, so they cost a bounded share.
 LONG_SOLVE = 128
+QUICK_WAIT = 8  # times as long with no inquiry, where a look into a valley ends the solve
+# Of f. A solve has stopped falling if doubling its steps would gain no more than this.
+STOPPED_ULPS = 16
 # Rounds that may find a lower point without the quadratic model. A smooth f needs a few for each
 # saddle or plateau that it leaves, but among kinks there is always another small fall.
 MAX_SCANS = 32

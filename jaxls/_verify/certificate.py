@@ -1,0 +1,174 @@
+"""The check's first part: how noisy is f, and does it follow its quadratic model?
+
+With the curvature, which takes n products, two evaluations settle a plain minimum.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of, quotient
+from jaxls._problem.problem import Problem
+from jaxls._verify import thresholds as limits
+from jaxls._verify.inspection import Inspection
+from jaxls._verify.meter import Meter, evaluate_while
+from jaxls._verify.noise import neighbour, unexplained
+
+_NEWTONS_PROBE = 1  # it follows one neighbour, and the others follow only in an inquiry
+
+
+class Outcome(enum.IntEnum):
+    MINIMUM = 0
+    LOWER = 1  # `vector` is a step to a better point
+    PLATEAU = 2
+    STUCK = 3  # no minimum, and no way down was found
+    WELL = 4  # f is rounding error, and `vector` is a point at which it is not
+    DOUBT = 5  # only the inquiry can tell
+
+
+class Conclusion(NamedTuple):
+    outcome: Array
+    vector: Vector  # from a minimum, a last correction
+    ceiling: Array  # of f after that step
+    by_model: Array  # the step is Newton's, and f follows the model along it
+    advances: Array  # the step is Newton's, and no scan was needed
+    error: Array  # in x, relative
+    is_redundant: Array  # some direction leaves f unchanged
+    runaway: Vector
+
+
+class Nearby(NamedTuple):
+    """What the probes near x have shown."""
+
+    probes: Array
+    noise: Array
+    error: Array  # in x, relative
+    change: Array  # of f along Newton's step
+    mismatch: Array  # of the slope there, as a share of the model's rise in slope
+    overshoots: Array  # that slope is uphill
+    grad: Array  # there, raveled. Only a small problem keeps it.
+
+
+def _step(seen: Inspection) -> Array:
+    """Along Newton's. Over less than √ε, the change in the slope would be lost in rounding."""
+    return jnp.maximum(quotient(seen.eps**0.5, seen.distance), 1)
+
+
+def _gain(seen: Inspection) -> Array:
+    return -seen.curvature.newton.slope / 2
+
+
+def _is_enough(seen: Inspection, near: Nearby, gain: Array) -> Array:
+    """Whether x is within `rtol` of the model's minimum, and no more than `gain` is left."""
+    return (seen.distance <= seen.rtol) & (gain <= seen.tolerable_gain + seen.margin(near.noise))
+
+
+def follows_model(seen: Inspection, near: Nearby) -> Array:
+    rise = _step(seen) ** 2 * seen.curvature.newton.curvature
+    return (near.mismatch < limits.FOLLOWS) & (near.change <= seen.allowance(near.noise) + rise)
+
+
+def is_settled(seen: Inspection, near: Nearby) -> Array:
+    """Given that f follows the model: all curves firmly up, and Newton's step ends the solve."""
+    # The mismatch grows with the distance, and its square is the share of the gain that is left.
+    left = (near.mismatch / _step(seen)) ** 2 * _gain(seen)
+    firm = jnp.min(seen.curvature.firmness) > seen.least_firmness(seen.margin(near.noise))
+    # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
+    is_sharp = near.error < limits.SWAMPED
+    return (near.mismatch < limits.FOLLOWS_CLOSELY) & _is_enough(seen, near, left) & firm & is_sharp
+
+
+def _clearly_falls(seen: Inspection, near: Nearby) -> Array:
+    falls = (_step(seen) == 1) & (near.change < -limits.AGREES * _gain(seen))
+    return falls & (_gain(seen) > limits.RISEN * seen.margin(near.noise))
+
+
+def may_be_rounding(seen: Inspection, noise: Array) -> Array:
+    """Whether f, and its fall since the start, have under two good digits."""
+    large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(seen.value), seen.descent)
+    return large & (seen.value != 0)
+
+
+def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
+    point, curvature, is_newtons = seen.point, seen.curvature, near.probes == _NEWTONS_PROBE
+    nudge = neighbour(
+        seen.space, point.x, curvature.scales.peers, seen.eps, jnp.maximum(near.probes - 1, 0)
+    )
+    direction = vec.select(is_newtons, curvature.newton.vector, nudge)
+    step = jnp.where(is_newtons, _step(seen), 1)
+    found = problem.evaluate_along(point, direction, step)
+    slope = vec.dot(point.ambient_grad, direction)
+    miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
+    noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
+    mismatch = quotient(jnp.abs(found.slope - slope - rise), jnp.maximum(rise, 0), jnp.inf)
+    # Over a short step, what the slopes and their mismatch leave unexplained is noise too.
+    counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < limits.FOLLOWS_CLOSELY))
+    noise = jnp.where(is_newtons, jnp.where(step > 1, noise - mismatch * step * rise, 0), noise)
+    grad = vec.ravel(found.point.grad) if curvature.valley else near.grad
+    after = near._replace(
+        probes=near.probes + 1,
+        noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
+        error=jnp.maximum(near.error, jnp.where(counts, seen.share_of_size(miss), 0)),
+    )
+    there = {"change": found.change, "mismatch": mismatch, "overshoots": found.slope > 0}
+    return vec.select(is_newtons, after._replace(**there, grad=grad), after)
+
+
+def probe_nearby(
+    problem: Problem, seen: Inspection, thorough: Any, meter: Meter
+) -> tuple[Nearby, Meter]:
+    zero, valley = jnp.zeros_like(seen.value), seen.curvature.valley
+    start = Nearby(
+        probes=jnp.int32(0),
+        noise=zero,
+        error=zero,
+        change=zero,
+        mismatch=zero,
+        overshoots=jnp.asarray(False),
+        grad=jnp.zeros_like(valley.roots) if valley else zero,
+    )
+    last = vec.select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
+    probe = lambda near: _probe(problem, seen, near)
+    return evaluate_while(lambda near: near.probes <= last, probe, start, meter)
+
+
+def valley_width(seen: Inspection, has_stopped: Array) -> Array:
+    """A solve crawls in valleys that are far wider than those in which it stops."""
+    return jnp.where(has_stopped, seen.eps**0.5, seen.eps**0.25)
+
+
+def certify(seen: Inspection, near: Nearby, best_distance: Array, has_stopped: Array) -> Conclusion:
+    """A solve that has not stopped is only looked at for a valley or a kink."""
+    curvature, follows = seen.curvature, follows_model(seen, near)
+    settled = follows & is_settled(seen, near)
+    converges = follows & (seen.distance < best_distance / 2)
+    is_worthwhile = ~settled & ~_is_enough(seen, near, _gain(seen))
+    advances = (_clearly_falls(seen, near) | converges) & is_worthwhile & has_stopped
+    settled, follows, advances = vec.shared((settled, follows, advances))
+    # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
+    is_plain = follows
+    if curvature.valley is not None:
+        is_plain &= ~jnp.any(curvature.valley.weak_axes(valley_width(seen, has_stopped)))
+    is_local = follows & (near.mismatch < limits.FOLLOWS_CLOSELY)
+    is_local |= seen.share_of_reach(curvature.newton.vector) < limits.LOCAL
+    outcome = first_of(
+        (has_stopped & may_be_rounding(seen, near.noise) & (seen.descent > 0), Outcome.DOUBT),
+        (advances & (is_plain | is_local), Outcome.LOWER),
+        (~is_plain, Outcome.DOUBT),
+        (settled, Outcome.MINIMUM),
+        (~has_stopped, Outcome.STUCK),
+        otherwise=Outcome.DOUBT,
+    )
+    return Conclusion(
+        outcome=outcome,
+        vector=curvature.newton.vector,
+        ceiling=seen.ceiling(near.noise),
+        by_model=follows,
+        advances=advances,
+        error=jnp.maximum(jnp.maximum(near.error, seen.share_of_size(curvature.error)), seen.eps),
+        is_redundant=jnp.asarray(False),
+        runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), seen.point.x),
+    )

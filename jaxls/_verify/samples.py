@@ -1,0 +1,199 @@
+"""Sample f along one line. Scans, edges and the way back all evaluate it here."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, first_of, quotient, select
+from jaxls._problem.problem import Problem
+from jaxls._problem.space import Point
+from jaxls._verify import thresholds as limits
+from jaxls._verify.inspection import Inspection
+from jaxls._verify.meter import Meter, evaluate_while, repeat_while
+
+
+class Line(NamedTuple):
+    """A scan goes outward to `last_step`. A bisection looks for where f rises by `level`."""
+
+    origin: Point
+    direction: Vector
+    length: Array  # of the direction, in reaches
+    first_step: Array
+    last_step: Array
+    is_scan: Array
+    level: Array
+    twin_gap: Array  # in decay lengths, each the change in f over its slope
+
+
+class Pair(NamedTuple):
+    """A sample and, if f has changed there, its twin just beyond. That shows the noise there."""
+
+    step: Array
+    change: Array
+    slope: Array
+    twin_step: Array
+    twin_change: Array
+    twin_slope: Array
+
+    @property
+    def growth(self) -> Array:
+        """From the sample to its twin, by their slopes."""
+        return (self.twin_step - self.step) * (self.slope + self.twin_slope) / 2
+
+    @property
+    def noise(self) -> Array:
+        return jnp.abs(self.twin_change - self.change - self.growth)
+
+    @property
+    def has_one_slope(self) -> Array:
+        size = jnp.abs(self.slope) + quotient(jnp.abs(self.change), self.step)
+        return jnp.abs(self.twin_slope - self.slope) <= limits.AGREES * size
+
+
+class Reading(enum.IntEnum):
+    """What one pair shows. From `LOST` on, it ends a scan."""
+
+    NOTHING = 0
+    FELL = 1
+    SLIGHT = 2  # a rise, or the side ends at a bound, and so does not run away
+    NOISY = 3
+    LOST = 4  # f is not finite, or is noisy with the rounding of a far point
+    ROSE = 5
+
+
+class Samples(NamedTuple):
+    count: Array
+    pairs: Array  # a row for each, and zeros after the last
+    readings: Array
+    noise: Array  # of f near x
+    step: Array  # of the next pair, or 0 if there is none
+
+    @property
+    def all(self) -> Pair:
+        return Pair(*self.pairs.T)
+
+    def at(self, number: Array) -> Pair:
+        return Pair(*lax.dynamic_index_in_dim(self.pairs, number, keepdims=False))
+
+
+def no_samples(noise: Array, step: Array) -> Samples:
+    return Samples(
+        count=jnp.int32(0),
+        pairs=jnp.zeros((limits.MAX_SAMPLES, len(Pair._fields)), noise.dtype),
+        readings=jnp.zeros(limits.MAX_SAMPLES, jnp.int32),
+        noise=noise,
+        step=step,
+    )
+
+
+def measure(
+    problem: Problem, seen: Inspection, line: Line, step: Array, margin: Array, meter: Meter
+) -> tuple[Pair, Array, Meter]:
+    """The pair at `step`, and whether bounds have taken away half of that step or more."""
+
+    def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        gap, row, blocked = carry
+        is_first, at = gap == 0, step + gap
+        found = problem.evaluate_along(line.origin, line.direction, at)
+        if (bend := seen.space.bend(line.origin, line.direction, at, found.point)) is not None:
+            made = seen.share_of_reach(vec.sub(found.point.x, line.origin.x))
+            blocked = bend.clipped & (made <= at * line.length / 2)
+        sample = jnp.stack([at, found.change, found.slope] * 2)
+        row = jnp.where(is_first | (jnp.arange(len(row)) >= len(row) // 2), sample, row)
+        decay = jnp.minimum(jnp.abs(quotient(found.change, found.slope, jnp.inf)), step)
+        least = limits.NOISE_MARGIN * seen.eps * (step + quotient(1, line.length))
+        changed = jnp.isfinite(found.change + found.slope) & (jnp.abs(found.change) > margin)
+        gap = jnp.where(is_first & changed, jnp.maximum(line.twin_gap * decay, least), -1)
+        return gap, row, blocked
+
+    start = jnp.zeros_like(step), jnp.zeros(len(Pair._fields), step.dtype), jnp.asarray(False)
+    (_, row, blocked), meter = evaluate_while(lambda carry: carry[0] >= 0, probe, start, meter)
+    return Pair(*row), blocked, meter
+
+
+def _is_steady(pair: Pair, margin: Array, eps: float) -> Array:
+    size, closely = jnp.abs(pair.change), limits.AGREES**2
+    # A narrow valley turns the slope too, but there the two slopes predict the values closely.
+    predicted = pair.noise + margin + eps * size < closely * jnp.abs(pair.growth)
+    has_twin = pair.twin_step > pair.step
+    return has_twin & (pair.has_one_slope | predicted) & (pair.noise < closely * size)
+
+
+def is_real(pair: Pair, margin: Array, eps: float) -> Array:
+    """Whether the change is f's own. Far from x, rounding digs wells and raises walls too."""
+    rounding = limits.FLAT * (margin + eps * jnp.abs(pair.change))
+    explained = pair.noise <= limits.AGREES * jnp.abs(pair.growth) + rounding
+    return _is_steady(pair, margin, eps) & explained
+
+
+def is_swamped(pair: Pair, margin: Array, eps: float, descent: Array) -> Array:
+    # Within a few units of rounding of x, the twin cannot be near, so it proves nothing.
+    is_near = (pair.twin_step > pair.step) & (pair.twin_step <= (1 + limits.AGREES) * pair.step)
+    noisy = pair.noise > jnp.maximum(limits.FLAT * margin, eps * descent)
+    return is_near & ~_is_steady(pair, margin, eps) & (~pair.has_one_slope | noisy)
+
+
+def margin_at(seen: Inspection, noise: Array, reaches: Array) -> Array:
+    """Far out, x is rounded more coarsely, and a sample's twin is rounded just as it is."""
+    grown = reaches * (seen.margin(noise) + reaches * seen.eps**2 * seen.curvature.scales.energy)
+    return jnp.where(reaches > limits.FARTHEST + 1, grown, seen.margin(noise))
+
+
+def read(seen: Inspection, line: Line, before: Samples, pair: Pair, blocked: Array) -> Array:
+    reaches, eps = pair.step * line.length, seen.eps
+    margin = margin_at(seen, before.noise, reaches)
+    real, swamped = is_real(pair, margin, eps), is_swamped(pair, margin, eps, seen.descent)
+    tolerable = jnp.where(reaches <= seen.rtol, seen.tolerable_gain, 0)
+    # After a real rise, a steady one counts, though noise has grown past the twins' difference.
+    has_risen = jnp.any(before.readings == Reading.SLIGHT.value)
+    goes_on = has_risen & _is_steady(pair, margin, eps) & (pair.slope > 0)
+    # Rounding errors may be alike for a few units. If they differ this near, they are those of x.
+    at_x = (reaches < limits.LOCAL) | (before.count == 0)
+    return first_of(
+        (~jnp.isfinite(pair.twin_change + pair.twin_slope), Reading.LOST),
+        (swamped & at_x, Reading.NOISY),
+        (swamped, Reading.LOST),
+        ((real | goes_on) & (pair.change > limits.RISEN * margin), Reading.ROSE),
+        (real & (pair.change < -margin - tolerable), Reading.FELL),
+        ((real & (pair.change > limits.FLAT * margin)) | blocked, Reading.SLIGHT),
+        otherwise=Reading.NOTHING,
+    )
+
+
+def _outward(line: Line, pair: Pair, reading: Array) -> Array:
+    hurries = (reading == Reading.FELL.value) | (pair.twin_step == pair.step)
+    hurries &= pair.step * line.length < limits.LOCAL
+    farther = pair.step * jnp.where(hurries, limits.GROWTH**2, limits.GROWTH)
+    # Step 1 is the ray's own guess, so it is never skipped.
+    farther = jnp.minimum(farther, jnp.where(pair.step < 1, 1, line.last_step))
+    ended = (reading >= Reading.LOST.value) | (pair.step >= line.last_step) | (line.length == 0)
+    return jnp.where(ended, 0, farther)
+
+
+def _bisected(line: Line, pair: Pair, count: Array) -> Array:
+    move = line.first_step * jnp.exp2(-count.astype(pair.step.dtype))
+    step = pair.step + jnp.where(pair.change <= line.level, move, -move)
+    return jnp.where(count < limits.BISECTIONS, step, 0)
+
+
+def sample(
+    problem: Problem, seen: Inspection, line: Line, noise: Array, meter: Meter
+) -> tuple[Samples, Meter]:
+    def one_pair(now: Samples, meter: Meter) -> tuple[Samples, Meter]:
+        least = jnp.where(line.is_scan, seen.margin(now.noise), line.level)
+        pair, blocked, meter = measure(problem, seen, line, now.step, least, meter)
+        reading, count = vec.shared(read(seen, line, now, pair, blocked)), now.count + 1
+        is_noise = line.is_scan & (reading == Reading.NOISY.value)
+        return Samples(
+            count=count,
+            pairs=lax.dynamic_update_index_in_dim(now.pairs, jnp.stack(pair), now.count, 0),
+            readings=lax.dynamic_update_index_in_dim(now.readings, reading, now.count, 0),
+            noise=jnp.maximum(now.noise, jnp.where(is_noise, pair.noise, 0)),
+            step=select(line.is_scan, _outward(line, pair, reading), _bisected(line, pair, count)),
+        ), meter
+
+    is_open = lambda now: (now.step > 0) & (now.count < limits.MAX_SAMPLES)
+    return repeat_while(is_open, one_pair, no_samples(noise, line.first_step), meter)
