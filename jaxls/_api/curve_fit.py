@@ -4,27 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxls._api.calls import read_call, trace_call
 from jaxls._api.least_squares import for_a_fit
+from jaxls._backend.cache import call_compiled
 from jaxls._backend.driver import solve
 from jaxls._backend.engines import run
 from jaxls._core.options import OF_BATCHES, OF_FUNCTIONS, read_options
 from jaxls._core.parts import require_choice
-from jaxls._fits import units
-from jaxls._fits.curve import (
-    Curve,
-    by_name,
-    parameter_names,
-    predict,
-    require_fits,
-    with_guessed_starts,
-)
+from jaxls._fits.curve import Curve, by_name, parameter_names, require_fits, without_missing_x
+from jaxls._fits.digits import in_safe_forms
 from jaxls._fits.errors import Data, Errors, errors_of
-from jaxls._fits.fit import Fit, Names, as_fit
+from jaxls._fits.fit import Fit, Names, fit_of, residuals_at
+from jaxls._fits.guess import with_guessed_starts
 from jaxls._fits.intervals import (
     profile_intervals,
     quantiles,
@@ -32,17 +26,24 @@ from jaxls._fits.intervals import (
     student,
     with_trees,
 )
-from jaxls._inputs import measurements
-from jaxls._inputs.measurements import Measurements
+from jaxls._fits.units import in_working_units, shown_in_users_units
+from jaxls._inputs.measurements import Unweighed, read_measurements
 from jaxls._inputs.start import flatten_start
+from jaxls._inputs.xdata import read_xdata
 from jaxls._linalg import vectors as vec
 from jaxls._methods.models.gauss_newton import require_factorable
 from jaxls._problem.residuals import trace_residuals
 from jaxls._solve.call import Call
+from jaxls._solve.monitoring import Monitor
+from jaxls._solve.solve import with_structure
 from jaxls._solve.starts import Given
+from jaxls._tracing.trace import is_top_level
 from jaxls.result import Result
 
+_MOST_FORWARD = 500  # unknowns, up to which a fit forms its Jacobian anyway
 
+
+@np.errstate(all="ignore")
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -99,59 +100,35 @@ def curve_fit(
     curve, start, given = by_name(curve, given) if p0 is None else (curve, p0, given)
     x, treedef = flatten_start(start, "p0")
     require_fits(curve.model, treedef.unflatten(x))
-    xdata, found = _read_data(curve, xdata, ydata, sigma, nan_policy, treedef.unflatten(x))
+    require_choice("nan_policy", nan_policy, (None, "raise", "omit"))
     table = None if intervals is None else quantiles(intervals, vec.scalar_dtype(x))
-    factor = units.factor_for(found)
-    found, given = found.times(factor), units.options_in_units(given, factor)
+    p, n, xdata = treedef.unflatten(x), vec.dimension(x), read_xdata(xdata, nan_policy == "omit")
+    found = read_measurements(xdata, ydata, sigma, nan_policy == "omit")
+    rows = found.y.size * (1 + jnp.iscomplexobj(found.y))
+    require_factorable(n, rows, "Use least_squares, which needs none.")
+    seen = xdata
+    if isinstance(found, Unweighed) or not found.counted(np).all():
+        curve, seen = without_missing_x(curve, xdata, found.y.shape, p)
+        # The model may not be finite at a point that does not count. Forward mode drops its slope,
+        # where reverse mode would multiply that by 0 and add it to the others.
+        if given.autodiff == "reverse" and n <= _MOST_FORWARD:
+            given = dataclasses.replace(given, autodiff="forward")
+    seen, are_safe = in_safe_forms(curve.values, seen, p)
+    scaled, given = in_working_units(found, absolute_sigma, are_safe, given)
     given = dataclasses.replace(given, jac=curve.jac and curve.jacobian)
     call = read_call(x, treedef, given)
     if table is not None:
         require_profiled(call)
 
-    call = trace_call(call, trace_residuals, curve.residuals, (xdata, found), given, ())
+    call, given = shown_in_users_units(call, given, scaled.factor)
+    call = trace_call(call, trace_residuals, curve.residuals, (seen, scaled.found), given, ())
     if p0 is None and not isinstance(call.starts, Given) and call.resume is None:
-        call = with_guessed_starts(call, curve, xdata, found)
-    result = solve(call, given)
-
-    data = _summary(found, absolute_sigma, factor)
-    fit = _with_errors(call, result, data, table, given.jit)
+        call = with_guessed_starts(call, curve, xdata, seen, scaled.found, given.starts)
+    fit = _with_errors(call, solve(call, given), scaled.data, table, given.jit)
     names = parameter_names(model)
     if np.ndim(x[0]) == 1 == treedef.num_nodes and len(names) >= len(x[0]):
         fit = fit._replace(names=Names(tuple(names)))
-    return units.in_users_units(fit, factor)
-
-
-def _read_data(
-    curve: Curve, xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, p: Any
-) -> tuple[Any, Measurements]:
-    require_choice("nan_policy", nan_policy, (None, "raise", "omit"))
-    at_start = lambda xdata: predict(curve.model, xdata, jax.tree.map(jnp.asarray, p))
-    xdata = measurements.with_floats(measurements.read_xdata(xdata, nan_policy == "omit"), at_start)
-    found = measurements.read_measurements(xdata, ydata, sigma, nan_policy == "omit")
-    rows, n = (
-        found.y.size * (1 + jnp.iscomplexobj(found.y)),
-        vec.dimension(tuple(jax.tree.leaves(p))),
-    )
-    require_factorable(n, rows, "Use least_squares, which needs none.")
-    return measurements.without_bad_padding(xdata, found, at_start), found
-
-
-def _summary(found: Measurements, absolute_sigma: Any, factor: Any) -> Data:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in (*found, absolute_sigma))
-    xp: Any = jnp if traced else np
-    y = (
-        jax.lax.stop_gradient(found.whiten(jnp.asarray(found.y)))
-        if traced
-        else found.whiten_in_numpy()
-    )
-    limits = jnp.finfo(y.dtype)
-    return Data(
-        points=xp.sum(found.counted(xp), dtype=np.int32) * np.int32(1 + jnp.iscomplexobj(y)),
-        rounding=xp.sum(xp.abs(y * (limits.eps / 4)) ** 2),
-        known_variance=xp.asarray(
-            absolute_sigma * (1 if factor is None else factor) ** 2, limits.dtype
-        ),
-    )
+    return fit
 
 
 def _intervals(call: Call, x: Any, result: Result, errors: Errors, data: Data, table: Any) -> Any:
@@ -162,23 +139,32 @@ def _intervals(call: Call, x: Any, result: Result, errors: Errors, data: Data, t
     )
 
 
-def _with_errors(call: Call, result: Result, data: Data, table: Any, jit: Any) -> Fit:
-    end, unflatten = (
-        result._replace(packed_state=None, history=None, minima=None),
-        call.treedef.unflatten,
-    )
+def _converted(monitor: Monitor, result: Result, residuals: Any) -> tuple[Result, Any]:
+    return monitor.in_users_units(result), monitor.units.divided(residuals)  # type: ignore[union-attr]
+
+
+def _finished(call: Call, result: Result, data: Data, table: Any, jit: Any) -> Fit:
+    end, unflatten = result._replace(history=None, minima=None), call.treedef.unflatten
     subject = call.problem, getattr(call.loop, "rows", None)
     errors = run(errors_of, subject, result.x, end, data, jit=jit)
-    found = (
-        None
-        if table is None
-        else run(_intervals, call, result.x, end, errors, data, table, jit=jit)
-    )
-    return as_fit(call, result)._replace(
+    found = table is not None and run(_intervals, call, result.x, end, errors, data, table, jit=jit)
+    residuals, result = residuals_at(call, result), with_structure(call, result)
+    if call.monitor.units is not None:
+        result, residuals = call_compiled(_converted, call.monitor, result, residuals)
+    return fit_of(call, result, residuals)._replace(
         covariance=errors.covariance,
         stderr=unflatten(errors.stderr),
         chi2=2 * result.fun,
         dof=errors.dof,
         fixed=unflatten(errors.fixed),
-        intervals=found and with_trees(found, call.treedef),
+        intervals=with_trees(found, call.treedef) if found else None,
     )
+
+
+def _with_errors(call: Call, result: Result, data: Data, table: Any, jit: Any) -> Fit:
+    """Under a transformation this is one compiled function, as each would be compiled apart."""
+    monitor = dataclasses.replace(call.monitor, stop=None, callback=None)
+    call = dataclasses.replace(call, monitor=monitor, starts=None, resume=None, warm_memory=None)
+    inputs = call, result._replace(packed_state=None), data, table, jit
+    fit = _finished(*inputs) if is_top_level() else call_compiled(_finished, *inputs)
+    return fit._replace(packed_state=result.packed_state)

@@ -178,12 +178,20 @@ def _bad_point(objective: Any, x: Any) -> Array:
     return jnp.where(jnp.any(bad), jnp.argmax(bad), -1)
 
 
+def residuals_at(call: Call, result: Result) -> Any:
+    return call_compiled(_residuals, call.problem.objective, result.x, result.success)
+
+
 def as_fit(call: Call, result: Result) -> Fit:
-    residuals = call_compiled(_residuals, call.problem.objective, result.x, result.success)
+    return fit_of(call, with_structure(call, result), residuals_at(call, result))
+
+
+def fit_of(call: Call, result: Result, residuals: Any) -> Fit:
+    """From a result that has the user's trees."""
     bad_point = None
     if is_top_level() and np.asarray(result.status) == Status.NONFINITE_START:
-        bad_point = call_compiled(_bad_point, call.problem.objective, result.x)
-    result = with_structure(call, result)
+        x = tuple(jax.tree.leaves(result.x))
+        bad_point = call_compiled(_bad_point, call.problem.objective, x)
     shared = {name: getattr(result, name) for name in _SHARED}
     return Fit(
         **shared,

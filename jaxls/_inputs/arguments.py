@@ -33,7 +33,7 @@ def _readable(leaf: Any) -> Any:
 def _operand(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):
         # A copy, since the solve may still be running when the caller refills a buffer.
-        return np.array(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return data.cast(leaf, leaf.dtype)
     return Number(leaf) if type(leaf) in (float, complex) else leaf
 
 

@@ -165,7 +165,7 @@ def _fitted(name: str, path: str, side: Any, leaf: Any) -> Any:
             f"The {name} bound of x0{path} has shape {side.shape}, and x0{path} has {leaf.shape}. "
             "Give one number, or one for each entry."
         )
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         side = side.astype(leaf.dtype)
     return Batched(side) if mapped else side
 

@@ -2,7 +2,18 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy if all values are known, since it compiles nothing."""
+    return jnp if is_traced(tree) else np
 
 
 def is_pandas(value: Any) -> bool:
@@ -26,6 +37,19 @@ def native(value: Any, name: str) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         value = value.data
     return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for each masked entry."""
+    if not np.ma.is_masked(value):
+        return value
+    return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+
+
+def cast(value: Any, dtype: Any) -> np.ndarray:
+    """A copy in the dtype that JAX would use. It overflows and underflows quietly, as JAX does."""
+    with np.errstate(all="ignore"):
+        return np.array(value, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def as_array(value: Any, name: str) -> Any:

@@ -1,11 +1,8 @@
-"""A curve's data and their errors, checked and made ready for weighting."""
+"""A curve's data and their errors, checked and made ready for weighting.
 
-import contextlib
-import datetime
-import functools
-import numbers
-import warnings
-from collections.abc import Callable
+Known values are handled by NumPy, which compiles nothing. The same code takes traced ones.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -15,39 +12,32 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxls._core.parts import is_array
 from jaxls._inputs import data
+from jaxls._inputs.data import is_traced, namespace
+from jaxls._inputs.xdata import arrays_in, at_points, broadcasts
 
 
 class Measurements(NamedTuple):
-    y: Any  # 0 where a point does not count
-    weights: Any = None  # 1/σ, or NaN for a σ that is not positive
+    y: Any
+    weights: Any = None  # 1/σ: 0 for a point that does not count, and NaN for a σ that is wrong
     cholesky: Any = None  # of a covariance matrix
 
-    def whiten(self, deviations: Array) -> Array:
+    def whiten(self, deviations: Any, xp: Any = jnp) -> Any:
         if self.weights is not None:
-            weights = jnp.broadcast_to(self.weights, deviations.shape).astype(deviations.dtype)
-            deviations = jnp.where(weights == 0, 0, deviations) * weights
+            weights = xp.broadcast_to(self.weights, deviations.shape).astype(deviations.dtype)
+            deviations = xp.where(weights == 0, 0, deviations) * weights
         if self.cholesky is None:
             return deviations
+        solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
         factor = self.cholesky.astype(deviations.dtype)
-        return jax.scipy.linalg.solve_triangular(factor, deviations, lower=True)
-
-    def whiten_in_numpy(self) -> np.ndarray:
-        """The whitened y, for data that are not traced. It compiles nothing."""
-        y = np.asarray(self.y) * (1 if self.weights is None else np.asarray(self.weights))
-        if self.cholesky is not None:
-            y = scipy.linalg.solve_triangular(self.cholesky, y, lower=True, check_finite=False)
-        return y.astype(self.y.dtype)
+        return solve(factor, deviations, lower=True, check_finite=False)
 
     def times(self, factor: Any) -> "Measurements":
-        if factor is None:
-            return self
         return self._replace(weights=factor if self.weights is None else factor * self.weights)
 
     def residuals(self, predicted: Any) -> Array:
         predicted = jnp.asarray(predicted)
-        if not _broadcasts(predicted.shape, self.y.shape):
+        if not broadcasts(predicted.shape, self.y.shape):
             raise ValueError(
                 f"The model returned shape {predicted.shape}, and ydata has {self.y.shape}. Give "
                 "xdata and ydata shapes that make them equal."
@@ -62,85 +52,57 @@ class Measurements(NamedTuple):
         )
 
     def counted(self, xp: Any) -> Any:
-        weights = self.weights
-        return xp.broadcast_to(True if weights is None else xp.asarray(weights) != 0, self.y.shape)
+        return xp.broadcast_to(self.weights is None or self.weights != 0, self.y.shape)
 
 
-def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    pairs = zip(shape[::-1], to[::-1], strict=False)
-    return len(shape) <= len(to) and all(a in (1, b) for a, b in pairs)
+class Unweighed(NamedTuple):
+    """The data as they were given."""
+
+    y: Any
+    sigma: Any
+    xs: list[Any] | None  # the arrays of xdata, if points with a NaN are to be omitted
+
+    def weighed(self) -> Measurements:
+        xp, y, sigma = namespace(self.weighed_by), self.y, floats(self.sigma)
+        is_matrix = sigma is not None and not broadcasts(sigma.shape, y.shape)
+        weights = cholesky = None
+        if sigma is not None and not is_matrix:
+            weights = xp.where(sigma > 0, 1 / sigma, np.nan)
+        if self.xs is not None:
+            missing = xp.isnan(y) | (weights is not None and xp.isnan(sigma))
+            for leaf in self.xs:
+                missing |= at_points(xp.isnan(leaf), y.shape)
+            one = np.ones((), jnp.finfo(floats(y).dtype).dtype)
+            weights = xp.where(missing, 0, one if weights is None else weights)
+            if is_matrix:  # a missing point is independent of the others
+                alone = xp.eye(y.size, dtype=sigma.dtype)
+                sigma = xp.where(missing[:, None] | missing[None, :], alone, sigma)
+        if is_matrix:
+            cholesky = _cholesky(sigma) if xp is np else jnp.linalg.cholesky(sigma)
+        if weights is not None:  # with no points at all, any parameters would fit
+            weights = xp.where(xp.any(weights != 0), weights, np.nan)
+        return Measurements(y=self.y, weights=weights, cholesky=cholesky)
+
+    @property
+    def weighed_by(self) -> Any:
+        return self.sigma if self.xs is None else self
 
 
-def _is_numbers(node: Any) -> bool:
-    """Whether SciPy would read this as one array."""
-    if type(node) not in (list, tuple) or not node:
-        return False
-    return all(isinstance(item, numbers.Number) or _is_numbers(item) for item in node)
-
-
-def _floats(name: str, value: Any) -> Any:
-    value = data.as_array(value, name)
-    if not isinstance(value, jax.Array):
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        value = jnp.asarray(value) if traced else np.asarray(value)
-    if value.dtype.kind in "OUSMm":
-        raise TypeError(f"{name} has dtype {value.dtype}. Convert it to numbers.")
+def floats(value: Any) -> Any:
+    if value is None:
+        return None
     dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.inexact) else np.float64
     return value.astype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _refuse_dates(value: Any) -> None:
-    first = value[0] if type(value) in (list, tuple) and value else value
-    kinds = [getattr(getattr(value, "dtype", None), "kind", "")]
-    if getattr(value, "dtype", None) == object and value.size:  # noqa: E721
-        first = np.asarray(value).flat[0]
-    if {"M", "m"} & set(kinds) or isinstance(first, datetime.date | datetime.timedelta):
-        raise TypeError(
-            "xdata holds dates or durations. Convert them to numbers in a unit of your choice, "
-            'such as (dates - dates[0]) / np.timedelta64(1, "D").'
-        )
-
-
-def read_xdata(xdata: Any, omits: bool) -> Any:
-    """Lists, ranges and series become arrays. Frames, and whatever else a model may read, stay."""
-
-    def leaf(value: Any) -> Any:
-        _refuse_dates(value)
-        value = data.native(_unmasked(value) if omits else value, "xdata")
-        if data.is_pandas(value) and value.ndim == 1:
-            return data.as_array(value, "xdata")
-        return np.asarray(value) if _is_numbers(value) or type(value) is range else value
-
-    return jax.tree.map(leaf, xdata, is_leaf=_is_numbers)
-
-
-def with_floats(xdata: Any, predict: Callable[[Any], Any]) -> Any:
-    """Integers as floats, since powers of them wrap around, unless the model needs integers."""
-    leaves, treedef = jax.tree.flatten(xdata)
-    for k, leaf in enumerate(leaves):
-        if is_array(leaf) and leaf.dtype.kind in "iu":
-            changed = [
-                *leaves[:k],
-                leaf.astype(jax.dtypes.canonicalize_dtype(float)),
-                *leaves[k + 1 :],
-            ]
-            # Labels that are used as indices raise one error or another, or a warning.
-            with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
-                jax.eval_shape(functools.partial(predict, jax.tree.unflatten(treedef, changed)))
-                leaves = changed
-    return jax.tree.unflatten(treedef, leaves)
-
-
-def numbers_in(xdata: Any) -> list[Any]:
-    """The arrays of real numbers, from which the sizes of parameters can be guessed."""
-    leaves = [data.as_array(leaf, "xdata") for leaf in jax.tree.leaves(xdata)]
-    return [leaf for leaf in leaves if is_array(leaf) and leaf.dtype.kind == "f" and leaf.size]
-
-
-def _unmasked(value: Any) -> Any:
-    if not np.ma.is_masked(value):
+def _numbers(name: str, value: Any, omits: bool) -> Any:
+    value = data.as_array(data.unmasked(value) if omits else value, name)
+    if isinstance(value, jax.Array) and (is_traced(value) or value.dtype.kind in "fc"):
         return value
-    return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if value.dtype.kind in "OUSMm":
+        raise TypeError(f"{name} has dtype {value.dtype}. Convert it to numbers.")
+    return floats(value)
 
 
 def _refuse(name: str, wrong: Any, remedy: str) -> None:
@@ -149,19 +111,12 @@ def _refuse(name: str, wrong: Any, remedy: str) -> None:
         raise ValueError(f"{name}{index if np.ndim(wrong) else ''} {remedy}")
 
 
-def _is_traced(*values: Any) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in values)
-
-
-def _correlated(y: Any, covariance: Any) -> Measurements:
-    if _is_traced(covariance):
-        return Measurements(y=y, cholesky=jnp.linalg.cholesky(covariance))
-    covariance = np.asarray(covariance)
+def _cholesky(covariance: np.ndarray) -> np.ndarray:
     try:
         tolerance = np.finfo(covariance.dtype).eps ** 0.5 * np.abs(covariance).max()
         if not np.all(np.abs(covariance - covariance.T) <= tolerance):
             raise np.linalg.LinAlgError
-        return Measurements(y=y, cholesky=np.linalg.cholesky(covariance))
+        return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         raise ValueError(
             "sigma is a matrix, but not symmetric positive definite. Pass the covariance of "
@@ -169,108 +124,41 @@ def _correlated(y: Any, covariance: Any) -> Measurements:
         ) from None
 
 
-def _weighted(y: Any, sigma: Any) -> Measurements:
-    if not _broadcasts(sigma.shape, y.shape) or sigma.dtype.kind == "c":
-        raise ValueError(
-            f"sigma is {sigma.dtype}{list(sigma.shape)}, and ydata has shape {y.shape}. Pass one "
-            "real error, one for each point, or an m × m covariance matrix."
-        )
-    if not _is_traced(sigma):
-        sigma = np.asarray(sigma)
-        _refuse("sigma", ~(sigma > 0), "is not positive. To leave a point out, give it inf.")
-    where = jnp.where if _is_traced(y, sigma) else np.where
-    weights = (jnp.where if _is_traced(sigma) else np.where)(sigma > 0, 1 / sigma, np.nan)
-    counted = (jnp if _is_traced(sigma) else np).broadcast_to(weights != 0, y.shape)
-    return Measurements(y=where(counted, y, 0), weights=weights)
+def _refuse_bad_values(given: Unweighed, found: Measurements, xdata: Any) -> None:
+    counted, shape = found.counted(np), found.y.shape
+    if given.sigma is not None and found.cholesky is None:
+        wrong = ~(given.sigma > 0) & (given.xs is None or counted & np.isfinite(given.y))
+        _refuse("sigma", wrong, "is not positive. To leave a point out, give it inf.")
+    if found.weights is not None and np.isnan(found.weights).all():
+        return
+    omitting = "Pass nan_policy='omit' to drop missing points," if given.xs is None else "Use NaN,"
+    remedy = f"is not finite. {omitting} or give it sigma=inf."
+    if not is_traced(found.y):
+        _refuse("ydata", ~np.isfinite(found.y) & counted, remedy)
+    for leaf in jax.tree.leaves(xdata):
+        if not (data.is_pandas(leaf) or is_traced(leaf)) and arrays_in(leaf, "fc"):
+            wrong = ~np.isfinite(leaf)
+            _refuse("xdata", wrong if counted.all() else at_points(wrong, shape) & counted, remedy)
 
 
-def _missing(xdata: Any, y: Any, sigma: Any) -> Any:
-    """The points with a NaN in y, in their error or in xdata."""
-    xs = numbers_in(xdata)
-    xp: Any = jnp if _is_traced(y, sigma, *xs) else np
-    missing = xp.isnan(y)
-    if sigma is not None and _broadcasts(sigma.shape, y.shape):
-        missing |= xp.isnan(sigma)
-    for leaf in xs:
-        if (extra := leaf.ndim - y.ndim) >= 0 and y.shape in (
-            leaf.shape[extra:],
-            leaf.shape[: y.ndim],
-        ):
-            is_last = leaf.shape[extra:] == y.shape
-            missing |= xp.isnan(leaf).any(
-                tuple(range(extra) if is_last else range(y.ndim, leaf.ndim))
-            )
-    return missing
-
-
-def read_measurements(xdata: Any, ydata: Any, sigma: Any, omits: bool) -> Measurements:
-    y = _floats("ydata", _unmasked(ydata) if omits else ydata)
+def read_measurements(xdata: Any, ydata: Any, sigma: Any, omits: bool) -> Measurements | Unweighed:
+    """They are weighed and checked here, unless the weights are traced."""
+    y = _numbers("ydata", ydata, omits)
     if y.size == 0:
         raise ValueError("ydata is empty. Pass at least one point.")
-    sigma = None if sigma is None else _floats("sigma", _unmasked(sigma) if omits else sigma)
-    missing: Any = _missing(xdata, y, sigma) if omits else False
-    xp: Any = jnp if _is_traced(missing, sigma) else np
-    if sigma is not None and y.ndim == 1 and sigma.shape == y.shape * 2:
-        if omits:  # a missing point is independent of the others
-            sigma = xp.where(
-                missing[:, None] | missing[None, :], xp.eye(y.size, dtype=sigma.dtype), sigma
+    if sigma is not None:
+        sigma = _numbers("sigma", sigma, omits)
+        is_matrix = y.ndim == 1 and sigma.shape == y.shape * 2
+        if not (is_matrix or (broadcasts(sigma.shape, y.shape) and sigma.dtype.kind != "c")):
+            raise ValueError(
+                f"sigma is {sigma.dtype}{list(sigma.shape)}, and ydata has shape {y.shape}. Pass "
+                "one real error, one for each point, or an m × m covariance matrix."
             )
-        found = _correlated(y, sigma)
-        if omits:
-            found = found._replace(
-                y=xp.where(missing, 0, y), weights=(~missing).astype(sigma.dtype)
-            )
-    elif sigma is not None or omits:
-        sigma = np.ones((), y.real.dtype) if sigma is None else sigma
-        fits = omits and _broadcasts(sigma.shape, y.shape)
-        found = _weighted(y, xp.where(missing, np.inf, sigma) if fits else sigma)
-    else:
-        found = Measurements(y=y)
-    if found.weights is not None:
-        # With no points at all, any parameters would fit.
-        xp = jnp if _is_traced(found.weights) else np
-        found = found._replace(weights=xp.where(xp.any(found.weights != 0), found.weights, np.nan))
-        if xp is np and np.isnan(found.weights).all():
-            return found
-    if _is_traced(found.weights):
-        return found
-    remedy = "is not finite. Pass nan_policy='omit' to drop missing points, or give it sigma=inf."
-    if not _is_traced(found.y):
-        _refuse("ydata", ~np.isfinite(found.y), remedy)
-    for leaf in jax.tree.leaves(xdata):
-        if is_array(leaf) and leaf.dtype.kind in "fc" and not _is_traced(leaf):
-            counted = None if found.weights is None else _along(found.weights != 0, y, leaf, np)
-            _refuse("xdata", ~np.isfinite(leaf) & (True if counted is None else counted), remedy)
+        if y.size == 1 and is_matrix:  # a variance
+            sigma = sigma[0] ** 0.5
+    given = Unweighed(y=y, sigma=sigma, xs=arrays_in(xdata, "fc") if omits else None)
+    if is_traced(given.weighed_by):
+        return given
+    given = given._replace(sigma=None if sigma is None else np.asarray(sigma))
+    _refuse_bad_values(given, found := given.weighed(), xdata)
     return found
-
-
-def _along(flags: Any, y: Any, leaf: Any, xp: Any) -> Any:
-    """Flags for the points, lined up with a leaf of xdata that has an entry for each, or None."""
-    flags, extra = xp.broadcast_to(flags, y.shape), leaf.ndim - y.ndim
-    if extra >= 0 and leaf.shape[extra:] == y.shape:
-        return xp.broadcast_to(flags, leaf.shape)
-    if extra > 0 and leaf.shape[: y.ndim] == y.shape:
-        return xp.broadcast_to(flags.reshape(y.shape + (1,) * extra), leaf.shape)
-    return None
-
-
-def without_bad_padding(xdata: Any, found: Measurements, predict: Callable[[Any], Any]) -> Any:
-    """Move padding at which the model is not finite to a real point. It would spoil a gradient."""
-    weights, y = found.weights, found.y
-    if weights is None or not (_is_traced(weights) or np.any(weights == 0)):
-        return xdata
-    padding, predicted = jnp.broadcast_to(weights == 0, y.shape), jnp.asarray(predict(xdata))
-    if not _broadcasts(predicted.shape, y.shape):
-        return xdata
-    real = jnp.arange(y.size).reshape(y.shape) == jnp.argmin(padding)
-
-    def moved(leaf: Any) -> Any:
-        if not (is_array(leaf) and leaf.dtype.kind in "fc") or _along(real, y, leaf, jnp) is None:
-            return leaf
-        last = leaf.shape[leaf.ndim - y.ndim :] == y.shape
-        axes = tuple(range(-y.ndim, 0) if last else range(y.ndim))
-        good = jnp.sum(jnp.where(_along(real, y, leaf, jnp), leaf, 0), axes, keepdims=True)
-        bad = _along(~jnp.isfinite(predicted), y, leaf, jnp) | ~jnp.isfinite(leaf)
-        return jnp.where(_along(padding, y, leaf, jnp) & bad, good, leaf)
-
-    return jax.tree.map(moved, xdata)

@@ -29,7 +29,7 @@ def _as_float(leaf: Any) -> Any:
         return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
     leaf = np.asarray(leaf)
     dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else np.float64
-    return leaf.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return data.cast(leaf, dtype)
 
 
 def flatten_start(x0: Any, name: str = "x0") -> tuple[tuple[Any, ...], Any]:

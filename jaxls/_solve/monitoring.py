@@ -56,6 +56,10 @@ class History(NamedTuple):
     x: Any
 
 
+# Every record that a user sees has these names for f and its derivatives, and for other records.
+_LIKE_THE_COST = {"fun", "jac", "grad_norm", "multipliers"}
+_RECORDS = "history", "minima"
+
 # The callbacks of the calls in progress, by number.
 LISTENERS: dict[int, Callable[[Iterate], Any]] = {}
 
@@ -69,6 +73,14 @@ def _as_it_is(iterate: Iterate) -> Iterate:
     return iterate
 
 
+class Units(NamedTuple):
+    factor: Array  # by which a fit has multiplied the user's residuals
+    scales_steps: bool
+
+    def divided(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: a / self.factor.astype(a.dtype), tree)
+
+
 @part
 class Monitor:
     rows: int = 0
@@ -77,6 +89,7 @@ class Monitor:
     callback: Callable[[Iterate], Any] | Array | None = None  # or its number on the host
     view: Callable[[Iterate], Iterate] = _as_it_is  # what the user is to see of an iterate
     avoids_nan: bool = False  # `jax_debug_nans` is on
+    units: Units | None = None
 
     @property
     def missing(self) -> float:
@@ -95,10 +108,21 @@ class Monitor:
         return History(blank(value), scalars, scalars, jnp.zeros(self.rows, jnp.int32), iterates)
 
     def notify(self, iterate: Iterate, stepped: Array) -> None:
-        if (callback := self.callback) is None:
-            return
+        if self.callback is not None:
+            jax.debug.callback(_on_host, self.callback, self.in_users_units(iterate), stepped)
 
-        jax.debug.callback(_on_host, callback, iterate, stepped)
+    def in_users_units(self, record: Any) -> Any:
+        """A result, an iterate, or any record inside them."""
+        if (units := self.units) is None or record is None:
+            return record
+        fields = record._asdict()
+        changed = {name: self.in_users_units(fields[name]) for name in _RECORDS if name in fields}
+        for name in sorted(fields.keys() & _LIKE_THE_COST):
+            # One division at a time, as the factor's square may be out of range.
+            changed[name] = units.divided(vec.shared(units.divided(fields[name])))
+        if units.scales_steps and "step" in fields:
+            changed["step"] = units.divided(fields["step"])
+        return record._replace(**changed)
 
 
 def record(history: History | None, row: History, index: Array, wanted: Array) -> History | None:

@@ -17,6 +17,8 @@ from jax.extend import core, linear_util
 
 from jaxls._core.keys import ByIdentity, hashable
 
+# The primitives that only call a jaxpr, and the parameter that holds it.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 Position = tuple[int, int]  # of an operand: the number of its equation, and its place there
 
 
@@ -47,6 +49,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def constants_of(closed: Any) -> Iterator[np.ndarray]:
+    """The known arrays that it captured, at any depth."""
+    inner = [a for e in equations(closed) for a in e.params.values() if hasattr(a, "consts")]
+    for constant in (a for jaxpr in (closed, *inner) for a in jaxpr.consts):
+        if isinstance(constant.dtype, np.dtype) and not isinstance(constant, jax.core.Tracer):
+            yield np.asarray(constant)
 
 
 def _of_array(value: Any) -> Hashable:

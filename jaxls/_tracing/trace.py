@@ -13,8 +13,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jaxls._core.parts import MAX_COMPILED, Number, Skeleton, is_array, split
@@ -33,7 +33,8 @@ def is_top_level() -> bool:
 
 def is_staged() -> bool:
     """Whether operations are being gathered for a compilation that surrounds this call."""
-    return not is_top_level() and isinstance(jnp.zeros(1, bool), jax.core.Tracer)
+    # Run at once, this operation compiles nothing.
+    return not is_top_level() and isinstance(lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 
 
 class Batched:
@@ -123,6 +124,7 @@ def _maker(value: Any) -> Any:
     return getattr(value, "_trace", None) if isinstance(value, jax.core.Tracer) else None
 
 
+@np.errstate(all="ignore")  # JAX casts the captured arrays, which may underflow
 def trace(fun: Callable[..., Any], *args: Any) -> Closure:
     args = example(args)
     makers: list[Any] = []

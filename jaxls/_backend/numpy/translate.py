@@ -9,9 +9,8 @@ from jax.extend import core
 
 from jaxls._backend.numpy.primitives import from_jax, rule_for
 from jaxls._backend.numpy.stand_in import external_p
-from jaxls._tracing.fingerprint import opened
+from jaxls._tracing.fingerprint import CALLS, opened
 
-_INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _IDENTITIES = "stop_gradient", "optimization_barrier", "copy", "copy_p"
 
 
@@ -60,8 +59,8 @@ class _Writer:
         name, params = equation.primitive.name, equation.params
         if name in _IDENTITIES:
             return inputs
-        if name in _INLINED:
-            return self.block(depth, params[_INLINED[name]], inputs)
+        if name in CALLS:
+            return self.block(depth, params[CALLS[name]], inputs)
         outputs = self.new(len(equation.outvars))
         if name in ("while", "cond", "scan"):
             getattr(self, f"_{name}")(depth, equation, inputs, outputs)
