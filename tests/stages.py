@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
+from jaxls._linalg.vectors import seldom
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
-from jaxls._verify import conclusion
-from jaxls._verify.inspection import inspect
+from jaxls._verify.certificate import Outcome, certify, probe_nearby
+from jaxls._verify.inquiry import inquire
+from jaxls._verify.inspection import SoFar, inspect
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 
@@ -28,18 +30,32 @@ def at(stage, fun, x, start=(0, 0), limit=10_000):
     """`stage(problem, inspection, meter)`, at x after a solve from `start`."""
 
     def staged(problem, x, start):
-        point, start_value = problem.evaluate(x), problem.objective(start)[0]
-        seen = inspect(
-            problem, point, start, start_value, jnp.asarray(1.5e-8), Effort(jnp.int32(0))
+        so_far = SoFar(
+            start=start,
+            start_value=problem.objective(start)[0],
+            effort=Effort(jnp.int32(0)),
+            best_distance=jnp.zeros(()),
+            has_stopped=jnp.asarray(True),
+            trusts_start=True,
         )
-        return stage(problem, seen, Meter(jnp.int32(1), limit))
+        meter = Meter(used=jnp.int32(1), products=jnp.int32(0), limit=limit)
+        rtol = jnp.asarray(1.5e-8)
+        return stage(problem, *inspect(problem, problem.evaluate(x), so_far, rtol, True, meter))
 
     x, start = np.array(x, float), np.array(start, float)
     return run(staged, problem_of(fun, x), (x,), (start,))
 
 
-def whole_check(problem, seen, meter):
-    return conclusion.examine(problem, seen, jnp.zeros(()), jnp.asarray(True), meter)
+def certificate(problem, seen, meter):
+    near, meter = probe_nearby(problem, seen, False, meter)
+    return certify(seen, near), meter
+
+
+def whole_check(problem, seen, meter, may_go_back=False):
+    near, meter = probe_nearby(problem, seen, True, meter)
+    first = certify(seen, near)
+    look = lambda _: inquire(problem, seen, near, first, may_go_back, meter)
+    return seldom(first.outcome == Outcome.DOUBT.value, look, (first, meter))
 
 
 def jitter(x):

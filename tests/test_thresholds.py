@@ -11,12 +11,11 @@ import jaxls
 from jaxls import Status
 from jaxls._backend.numpy import run
 from jaxls._problem.space import Space
-from jaxls._verify import iterative, model, noise, profile, scan, thresholds
-from jaxls._verify.conclusion import Outcome
+from jaxls._verify import certificate, iterative, profile, samples, scan, thresholds
+from jaxls._verify.certificate import Outcome
 from tests.problems import each_of
 from tests.stages import NOISE, T, at, bent, bowl, hinge, jitter, tail, whole_check
 
-YES = np.True_
 CASES = {}
 
 
@@ -43,7 +42,7 @@ def outcome(fun, x, start=(0, 0)):
 
 
 def nearby(problem, seen, meter):
-    return model.probe_nearby(problem, seen, 0.0, YES, meter)[0]
+    return certificate.probe_nearby(problem, seen, True, meter)[0]
 
 
 @needs(VALUE_ULPS=0)
@@ -67,7 +66,9 @@ def the_margin_covers_the_noise_wherever_x_lies():
 @needs(FARTHEST_NEIGHBOUR=1)
 def neighbours_stay_near_in_sixteen_bits():
     x, eps = (jnp.ones(9, jnp.bfloat16),), float(jnp.finfo(jnp.bfloat16).eps)
-    assert abs(noise.neighbour(Space(), x, (jnp.zeros(9),), eps, jnp.int32(0))[0]).max() < 0.01
+    assert (
+        abs(certificate.neighbour(Space(), x, (jnp.zeros(9),), eps, jnp.int32(0))[0]).max() < 0.01
+    )
 
 
 @needs(SWAMPED=1e9)
@@ -126,7 +127,14 @@ def weak_negative_curvature_among_many_unknowns_is_found():
 def a_tail_follows_the_model_loosely_and_an_overshoot_does_not():
     def follows(problem, seen, meter):
         near = nearby(problem, seen, meter)
-        return jnp.stack([model.follows_model(seen, near), model.follows_closely(seen, near)])
+        # With no limit on the distance or the gain, only the mismatch keeps x from being settled.
+        lax = seen._replace(
+            rtol=jnp.inf,
+            tolerable_gain=jnp.inf,
+            curvature=seen.curvature._replace(firmness=jnp.ones(1)),
+        )
+        closely = certificate.is_settled(lax, near._replace(error=0.0))
+        return jnp.stack([certificate.follows_model(seen, near), closely])
 
     assert at(follows, tail, [5, 1]).tolist() == [True, False]
     assert not at(follows, lambda x: jnp.sum(jnp.hypot(1, x)), [0.8, 0]).any()
@@ -144,7 +152,7 @@ def a_fall_that_noise_hides_is_seen_from_inside():
     assert outcome(bent(-0.01), [1e17, 1e-17], start=[1, 1]) == Outcome.PLATEAU
 
 
-@needs(GROWTH=1000)
+@needs(GROWTH=1000, MAX_SAMPLES=1)
 def a_scan_does_not_step_over_the_fall_beside_an_inflection():
     fun = lambda x: (x[0] - 1) ** 3 + 9 * (x[0] - 1) ** 4 + x[1] ** 2 + 1
     assert outcome(fun, [1, 0]) == Outcome.LOWER
@@ -180,9 +188,9 @@ def rounding_far_along_an_unused_variable_is_not_a_better_fit():
 def a_fall_that_its_slope_does_not_explain_is_not_real():
     def is_real(problem, seen, meter):
         margin = seen.margin(jnp.zeros(()))
-        side = scan.side_of(seen, jnp.int32(2), margin)
-        pair, _ = scan.measure(problem, seen, side, jnp.asarray(0.3), margin, meter)
-        return pair.first.change < 0, scan.is_real(pair, margin, seen.eps)
+        side, _ = scan.side_of(seen, jnp.int32(2), margin)
+        pair, _, _ = samples.measure(problem, seen, side, jnp.asarray(0.3), margin, meter)
+        return pair.change < 0, samples.is_real(pair, margin, seen.eps)
 
     stairs = lambda x: 1 + 1e-6 * jnp.sin(jnp.floor(1e6 * x[0])) + x[1] ** 2
     assert tuple(at(is_real, stairs, [1.0000025, 0])) == (True, False)
@@ -199,11 +207,38 @@ def a_valley_that_narrows_beyond_the_precision_runs_away():
     assert solve(misfit(logarithm, T + T**2 / 50 + NOISE / 1e3), [1, 1, 0]).status == Status.PLATEAU
 
 
+@needs(MAX_POWER=0)
+def a_valley_along_which_variables_grow_at_two_rates_is_followed():
+    s = np.geomspace(1, 50, 40)
+    y = 30 * s**-0.7 * np.exp(0.03 * np.log(s) ** 2)
+    lognormal = lambda p: jnp.exp(p[0] - ((np.log(s) - p[1]) / p[2]) ** 2 / 2) - y
+    assert jaxls.least_squares(lognormal, [4.0, -1, 2], maxiter=300).status == Status.PLATEAU
+
+
+@needs(FAR_GROWN=1e30)
+def a_runaway_into_noise_is_no_redundancy():
+    noisy = lambda x: bent(0)(x) + jnp.where(abs(x[0] - 1e8) > 1e6, 1e-3 * (2 + jitter(x)), 0)
+    assert outcome(noisy, [1e8, 1e-8], start=[1, 1]) == Outcome.PLATEAU
+
+
+@needs(STOPPED_ULPS=0)
+def a_large_solve_whose_f_has_stopped_falling_is_checked():
+    curvatures = np.geomspace(1e-5, 1, 200)
+    assert solve(lambda x: 1e9 + curvatures @ (x - 1) ** 2, np.zeros(200), maxiter=900).success
+
+
+@needs(QUICK_WAIT=1)
+def a_long_solve_with_no_inquiry_is_not_ended_by_a_valley_on_its_way():
+    steep = lambda x: 1e4 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    found = solve(steep, [-3, 9], verify="quick")
+    assert found.success and found.nit > 128
+
+
 @needs(LEVEL_STATIONS=1)
 def one_level_station_does_not_end_a_side():
     def outward(problem, seen, meter):
-        route, margin = profile.along_valley(seen, jnp.int32(0)), seen.margin(jnp.zeros(()))
-        return profile.walk(problem, seen, route, margin, YES, meter)[0].outward
+        route = profile.along_valley(seen, jnp.int32(0), seen.curvature.valley.reach)
+        return profile.walk(problem, seen, route, seen.margin(0.0), meter)[0].outward.ending
 
     fun = lambda x: (x[0] * x[1] - 1) ** 2 + jnp.maximum(x[0] - 25, 0) ** 2 + 1
     assert at(outward, fun, [10, 0.1], start=[1, 1]) == profile.Ending.ROSE

@@ -7,13 +7,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxls._problem.space import Space
-from jaxls._verify import dense, edge, iterative, model, profile, scan
-from jaxls._verify.conclusion import Outcome
+from jaxls._verify import bisections, dense, iterative, profile, samples, scan
+from jaxls._verify.certificate import Outcome, is_settled, probe_nearby
 from jaxls._verify.curvature import Products, by_differences, hessian_products
 from jaxls._verify.iterative import Effort, estimate_diagonal
-from jaxls._verify.trusted import find_trusted
 from tests.problems import random_definite
-from tests.stages import at, bent, bowl, hinge, jitter, problem_of, tail, vee, whole_check
+from tests.stages import (
+    at,
+    bent,
+    bowl,
+    certificate,
+    hinge,
+    jitter,
+    problem_of,
+    tail,
+    vee,
+    whole_check,
+)
 
 
 def test_conjugate_axes_resolve_curvature_that_a_matrix_loses():
@@ -80,11 +90,11 @@ misleading.defjvp(lambda x, v: (misleading(*x), -2 * jnp.sum(x[0] * v[0])))
     ],
 )
 def test_how_each_check_ends(fun, x, outcome, is_quick):
-    found, meter = at(whole_check, fun, x)
+    (found, _), (first, meter) = at(whole_check, fun, x), at(certificate, fun, x)
     assert found.outcome == outcome
-    assert (meter.used == 3) == is_quick
+    assert first.outcome == (outcome if is_quick else Outcome.DOUBT) and meter.used == 3
     if outcome == Outcome.LOWER:
-        assert fun(jnp.array(x) + found.step[0]) < fun(jnp.array(x))
+        assert fun(jnp.array(x) + found.vector[0]) < fun(jnp.array(x))
 
 
 def test_a_well_is_no_minimum_however_steep_rounding_makes_it():
@@ -94,31 +104,32 @@ def test_a_well_is_no_minimum_however_steep_rounding_makes_it():
     assert at(whole_check, fun, [5, 5])[0].outcome == Outcome.STUCK
 
 
-@pytest.mark.parametrize(("edge", "expected"), [(9, None), (3, 2), (0.3, 0.25), (1e-9, 0)])
+@pytest.mark.parametrize(("edge", "expected"), [(9, 8), (3, 2), (0.3, 0.25), (1e-9, 0)])
 def test_the_way_back_ends_at_the_first_point_that_can_be_trusted(edge, expected):
     fun = lambda x: jnp.sum((x - 9) ** 2) + jnp.where(x[0] > edge, 1e6 * (jitter(x) - 2), 0)
-    stage = lambda problem, seen, meter: find_trusted(problem, seen, np.True_, np.True_, meter)[0]
-    back = at(stage, fun, [8, 8])
-    assert back.found == (expected is not None) and back.is_start == (expected == 0)
-    assert_allclose(back.x[0], 8 if expected is None else expected)
+
+    def stage(problem, seen, meter):
+        found, _ = samples.sample(problem, seen, bisections.from_start(seen), 0 * seen.value, meter)
+        return bisections.point_at(seen, bisections.trusted_share(seen, found))[0]
+
+    assert_allclose(at(stage, fun, [8, 8]), expected)
 
 
 @pytest.mark.parametrize(("slope", "kept"), [(160.0, True), (10.0, False)])
 def test_a_slight_rise_stands_if_slopes_confirm_the_noisy_one_beyond_it(slope, kept):
     def stage(problem, seen, meter):
-        zero, side = 0 * seen.value, scan.side_of(seen, jnp.int32(8), seen.margin(0.01))
-        findings = scan.Findings(zero + 0.01, zero, scan.Fall(zero, 0, zero), np.False_)
-        before = scan._Outward(findings, 1.0, jnp.int32(scan.Response.SLIGHT), np.False_)
-        samples = scan.Sample(1.0, 40.0, slope), scan.Sample(1.001, 45.0, slope)
-        return scan._take_in(seen, side, before, scan.Pair(jnp.int32(2), *samples, np.False_))
+        line, ray = scan.side_of(seen, jnp.int32(8), seen.margin(0.01))
+        pairs = jnp.array([[0.25, 1, 8, 0.251, 1.008, 8], [1, 40, slope, 1.001, 45, slope]])
+        readings = jnp.array([samples.Reading.SLIGHT.value, samples.Reading.LOST.value])
+        return scan.response_of(8, line, ray, samples.Samples(2, pairs, readings, 0.01, 0.0))
 
-    assert at(stage, bowl, [1, 1]).response == (scan.Response.SLIGHT if kept else 0)
+    assert at(stage, bowl, [1, 1]) == (scan.Response.SLIGHT if kept else scan.Response.NONE)
 
 
 def test_noise_is_no_kink():
     def stage(problem, seen, meter):
         route = profile.across_kink(seen, jnp.int32(0))
-        return profile.walk(problem, seen, route, seen.margin(0.0), np.True_, meter)[0]
+        return profile.walk(problem, seen, route, seen.margin(0.0), meter)[0]
 
     assert profile.is_enclosed(at(stage, vee, [1, 1]))
     dip = lambda x: 1 + (x[1] - 1) ** 2 + 1e-6 * (x[0] != 1)
@@ -127,8 +138,8 @@ def test_noise_is_no_kink():
 
 def test_a_model_whose_slopes_are_noise_settles_nothing():
     def stage(problem, seen, meter):
-        near = model.probe_nearby(problem, seen, 0.0, np.False_, meter)[0]
-        return model.is_settled(seen, near), model.is_settled(seen, near._replace(error=0.15))
+        near = probe_nearby(problem, seen, False, meter)[0]
+        return is_settled(seen, near), is_settled(seen, near._replace(error=0.15))
 
     assert list(at(stage, bowl, [1 + 1e-10, 1])) == [True, False]
 
@@ -146,9 +157,7 @@ def test_a_budget_stops_the_check():
 
 
 def test_the_noise_and_the_models_mismatch_are_measured():
-    nearby = lambda problem, seen, meter: model.probe_nearby(
-        problem, seen, 0.0, jnp.asarray(True), meter
-    )[0]
+    nearby = lambda problem, seen, meter: probe_nearby(problem, seen, True, meter)[0]
     noisy = lambda x: jnp.sum((x - 1) ** 2) + 1e-6 * jax.lax.stop_gradient(jnp.sin(1e16 * x[0]))
     assert 1e-8 < at(nearby, noisy, [1.0001, 1.0001]).noise < 2e-6
     assert_allclose(at(nearby, tail, [5, 1]).mismatch, 1 / np.e)
@@ -157,26 +166,23 @@ def test_the_noise_and_the_models_mismatch_are_measured():
 @pytest.mark.parametrize(("fun", "x", "decay"), [(tail, [60, 1], 1), (hinge, [4, 1], None)])
 def test_a_scan_finds_the_flat_side_and_the_edge_its_kind(fun, x, decay):
     def stages(problem, seen, meter):
-        zero, yes = jnp.zeros(()), jnp.asarray(True)
-        scanned, meter = scan.scan_rays(problem, seen, zero, yes, meter)
-        side = scan.side_of(seen, scanned.edge_side, seen.margin(zero))
-        rim, _ = edge.find_edge(
-            problem, seen, side, scanned.edge_step, seen.margin(zero), yes, meter
-        )
-        return scanned, side.direction[0], rim.decay, edge.dies_away(rim, side)
+        scanned, _ = scan.scan_rays(problem, seen, jnp.zeros(()), np.True_, np.False_, meter)
+        side, _ = scan.side_of(seen, scanned.side, seen.margin(0.0))
+        return scanned, side.direction[0], bisections.dies_away(seen, scanned.samples, side.length)
 
-    scanned, direction, found, dies_away = at(stages, fun, x)
-    assert scanned.has_flat_side and scanned.findings.fall.change == 0 and direction[0] < 0
+    scanned, direction, dies_away = at(stages, fun, x)
+    assert scanned.last_line == scan.EDGE and scanned.fall == 0 and direction[0] < 0
     assert dies_away == (decay is not None)
     if decay:
-        assert_allclose(-found * direction[0], decay, rtol=0.01)
+        pairs = scanned.samples.all
+        edge = np.argmin(np.where(pairs.twin_step > pairs.step, pairs.step, np.inf))
+        assert_allclose(-pairs.change[edge] / pairs.slope[edge] * direction[0], decay, rtol=0.01)
 
 
 def test_twins_tell_a_change_from_noise():
     def judged(twins_change, twins_slope):
-        first, twin = scan.Sample(1.0, 1.0, 2.0), scan.Sample(1.002, twins_change, twins_slope)
-        pair = scan.Pair(jnp.int32(2), first, twin, False)
-        return bool(scan.is_real(pair, 1e-9, 1e-16)), bool(scan.is_swamped(pair, 1e-9, 1e-16, 1.0))
+        pair = samples.Pair(1.0, 1.0, 2.0, 1.002, twins_change, twins_slope)
+        return samples.is_real(pair, 1e-9, 1e-16), samples.is_swamped(pair, 1e-9, 1e-16, 1.0)
 
     assert judged(1.002**2, 2.004) == (True, False)
     assert judged(0.3, -40.0) == (False, True)
@@ -185,10 +191,9 @@ def test_twins_tell_a_change_from_noise():
 @pytest.mark.parametrize("shift", [-0.01, 1e-7])
 def test_a_profile_follows_the_floor(shift):
     def walk(problem, seen, meter):
-        route = profile.along_valley(seen, seen.curvature.valley.leader(1e-8))
-        found = profile.walk(
-            problem, seen, route, seen.margin(jnp.zeros(())), jnp.asarray(True), meter
-        )[0]
+        valley = seen.curvature.valley
+        route = profile.along_valley(seen, valley.leader(1e-8), valley.reach)
+        found = profile.walk(problem, seen, route, seen.margin(jnp.zeros(())), meter)[0]
         return route.leader, found.best_x, profile.runs_away(found)
 
     fun = bent(shift) if shift < 0 else lambda x: bent(shift)(x) - 1e-3
@@ -207,7 +212,7 @@ def test_the_iterative_measure_gives_newtons_step_or_negative_curvature(least):
 
     def measured():
         found = iterative.measure(
-            Space(), point, (2 * x,), products, 2e-16, None, Effort(jnp.int32(0))
+            Space(), point, (2 * x,), products, 2e-16, None, Effort(jnp.int32(0)), None
         )
         return found.negative, found.finished, found.newton.vector[0]
 

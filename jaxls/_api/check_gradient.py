@@ -17,7 +17,7 @@ from jaxls._linalg.vectors import Vector
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
-from jaxls._verify.noise import neighbour, unexplained
+from jaxls._verify.certificate import neighbour, unexplained
 from jaxls._verify.thresholds import NEIGHBOURS
 
 _MAX_CHECKED_AXES = 100

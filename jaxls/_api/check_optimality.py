@@ -15,15 +15,16 @@ from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.method import MAX_DENSE, read_space
+from jaxls._problem import spectrum
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT
 from jaxls._solve.tangents import constant
-from jaxls._verify import spectrum, thresholds
+from jaxls._verify import thresholds
 from jaxls._verify.certificate import Conclusion, Outcome, certify, follows_model, probe_nearby
 from jaxls._verify.curvature import hessian_products
-from jaxls._verify.inquiry import Circumstances, inquire
-from jaxls._verify.inspection import Inspection, inspect
+from jaxls._verify.inquiry import inquire
+from jaxls._verify.inspection import Inspection, SoFar, inspect
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls.status import Stationarity, Status
@@ -105,11 +106,17 @@ def examine(
     # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
     effort = Effort(jnp.int32(3 * steps), came_back=0.01 / vec.dimension(x) ** 0.5)
     meter = Meter(used=jnp.int32(0), products=jnp.int32(0), limit=jnp.int32(NO_LIMIT // 2))
-    seen, meter = inspect(problem, point, x, point.value, rtol, effort, True, meter)
+    so_far = SoFar(
+        start=x,
+        start_value=point.value,
+        effort=effort,
+        best_distance=jnp.zeros((), dtype),
+        has_stopped=jnp.asarray(True),
+    )
+    seen, meter = inspect(problem, point, so_far, rtol, True, meter)
     nearby, meter = probe_nearby(problem, seen, True, meter)
-    situation = Circumstances(has_stopped=jnp.asarray(True), may_go_back=False, trusts_start=False)
-    first = certify(seen, nearby, jnp.zeros((), dtype), situation.has_stopped)
-    look = lambda first: inquire(problem, seen, nearby, first, situation, meter)[0]
+    first = certify(seen, nearby)
+    look = lambda _: inquire(problem, seen, nearby, first, False, meter)[0]
     ending = vec.seldom(first.outcome == Outcome.DOUBT.value, look, first)
     found = first_of((_is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome)
     curvature = seen.curvature

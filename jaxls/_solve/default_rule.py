@@ -15,8 +15,8 @@ from jaxls._problem.problem import Problem
 from jaxls._solve.rule import Action, Claim, Claimed, Finding, Quality, Situation, Step
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import Conclusion, Outcome, certify, probe_nearby
-from jaxls._verify.inquiry import Circumstances, inquire
-from jaxls._verify.inspection import Inspection, inspect, is_small
+from jaxls._verify.inquiry import inquire
+from jaxls._verify.inspection import Inspection, SoFar, inspect, is_small
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floor_share
@@ -142,25 +142,28 @@ class DefaultRule:
         is_large = not is_small(problem.space, point.x)
         thorough: Any = self.inquires and (is_large or claim >= Claim.DOUBT.value)
         situation = situation._replace(claim=claim % Claim.DOUBT.value)
-        has_stopped = situation.claim != Claim.LONG.value
+        so_far = SoFar(
+            start=state.start,
+            start_value=situation.start_value,
+            effort=Effort(situation.effort),
+            best_distance=state.best_distance,
+            has_stopped=situation.claim != Claim.LONG.value,
+            trusts_start=state.has_restarted,
+        )
         # Measuring the curvature evaluates f at x, which counts as the first evaluation.
         limit = state.counted + jnp.minimum(situation.budget, _MOST_EVALUATIONS)
         meter = Meter(used=jnp.int32(1), products=jnp.int32(0), limit=limit)
-        rtol, effort = self._rtol(problem.epsilon(point.x)), Effort(situation.effort)
-        seen, meter = inspect(
-            problem, point, state.start, situation.start_value, rtol, effort, thorough, meter
-        )
+        rtol = self._rtol(problem.epsilon(point.x))
+        seen, meter = inspect(problem, point, so_far, rtol, thorough, meter)
 
         def conclude() -> tuple[Conclusion, Meter]:
             near, after = probe_nearby(problem, seen, thorough, meter)
-            first = certify(seen, near, state.best_distance, has_stopped)
+            first = certify(seen, near)
             if not self.inquires:
                 return first, after
-            given = Circumstances(has_stopped, situation.stepper.recovers, state.has_restarted)
-            look = lambda both: inquire(problem, seen, near, both[0], given, both[1])
-            return vec.seldom(
-                thorough & (first.outcome == Outcome.DOUBT.value), look, (first, after)
-            )
+            look = lambda _: inquire(problem, seen, near, first, situation.stepper.recovers, after)
+            in_doubt = thorough & (first.outcome == Outcome.DOUBT.value)
+            return vec.seldom(in_doubt, look, (first, after))
 
         found, meter = vec.apart(seen.curvature.products, conclude, point.x)
         # A new start is evaluated whatever the budget, so one evaluation is kept for it.
@@ -187,10 +190,7 @@ class DefaultRule:
         """The next state, the action and the status."""
         minimum, lower, plateau, _, well = (found.outcome == k for k in range(Outcome.DOUBT))
         curvature, recovers = seen.curvature, situation.stepper.recovers
-        stuck, has_stopped = (
-            (situation.claim == Claim.ENDING.value),
-            situation.claim != Claim.LONG.value,
-        )
+        stuck, has_stopped = situation.claim == Claim.ENDING.value, seen.so_far.has_stopped
         scans = state.scans + vec.count(has_stopped & ~(found.advances & found.by_model))
         spent, asked = scans >= limits.MAX_SCANS, self.tolerances[2]
         # A fall from the start is some evidence of a minimum. Without one, this may be any saddle.

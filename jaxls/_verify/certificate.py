@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, quotient
-from jaxls._problem.problem import Problem
+from jaxls._problem.problem import Problem, Seen
+from jaxls._problem.space import Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, evaluate_while
-from jaxls._verify.noise import neighbour, unexplained
 
 _NEWTONS_PROBE = 1  # it follows one neighbour, and the others follow only in an inquiry
 
@@ -50,6 +50,22 @@ class Nearby(NamedTuple):
     mismatch: Array  # of the slope there, as a share of the model's rise in slope
     overshoots: Array  # that slope is uphill
     grad: Array  # there, raveled. Only a small problem keeps it.
+
+
+def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array) -> Vector:
+    """A step that changes the last digits of each variable, or of its floor if that is larger."""
+    units = (2**limits.NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
+    share = jnp.minimum(eps * units, max(eps, limits.FARTHEST_NEIGHBOUR))
+    z = space.tangent(x, vec.noise_like(x, number))
+    sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
+    return vec.times(
+        vec.each(lambda size, z: share * vec.quotient(size, z), sizes, space.magnitudes(x, z)), z
+    )
+
+
+def unexplained(seen: Seen, first_slope: Array, step: Array) -> Array:
+    """The part of a change in f that the slopes at its two ends do not account for."""
+    return jnp.abs(seen.change - step * (first_slope + seen.slope) / 2)
 
 
 def _step(seen: Inspection) -> Array:
@@ -135,23 +151,17 @@ def probe_nearby(
     return evaluate_while(lambda near: near.probes <= last, probe, start, meter)
 
 
-def valley_width(seen: Inspection, has_stopped: Array) -> Array:
-    """A solve crawls in valleys that are far wider than those in which it stops."""
-    return jnp.where(has_stopped, seen.eps**0.5, seen.eps**0.25)
-
-
-def certify(seen: Inspection, near: Nearby, best_distance: Array, has_stopped: Array) -> Conclusion:
-    """A solve that has not stopped is only looked at for a valley or a kink."""
+def certify(seen: Inspection, near: Nearby) -> Conclusion:
     curvature, follows = seen.curvature, follows_model(seen, near)
-    settled = follows & is_settled(seen, near)
-    converges = follows & (seen.distance < best_distance / 2)
+    settled, has_stopped = follows & is_settled(seen, near), seen.so_far.has_stopped
+    converges = follows & (seen.distance < seen.so_far.best_distance / 2)
     is_worthwhile = ~settled & ~_is_enough(seen, near, _gain(seen))
     advances = (_clearly_falls(seen, near) | converges) & is_worthwhile & has_stopped
     settled, follows, advances = vec.shared((settled, follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
     is_plain = follows
     if curvature.valley is not None:
-        is_plain &= ~jnp.any(curvature.valley.weak_axes(valley_width(seen, has_stopped)))
+        is_plain &= ~jnp.any(curvature.valley.weak_axes(seen.valley_width))
     is_local = follows & (near.mismatch < limits.FOLLOWS_CLOSELY)
     is_local |= seen.share_of_reach(curvature.newton.vector) < limits.LOCAL
     outcome = first_of(

@@ -19,21 +19,40 @@ from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floors_at, is_negligible, largest_of, relative
 
 
+class SoFar(NamedTuple):
+    """How the solve has come to the point."""
+
+    start: Vector
+    start_value: Array
+    effort: Effort
+    best_distance: Array  # the shortest of Newton's steps so far
+    has_stopped: Array  # if not, it is only looked at for a valley or a kink
+    trusts_start: Any = False  # f was found to be good there
+
+
 class Inspection(NamedTuple):
     whole_space: Space
     space: Space  # the face on which x lies
     point: Point
-    start: Vector
+    so_far: SoFar
     curvature: Curvature
     eps: float
     rtol: Array
     value: Array
-    start_value: Array
     descent: Array  # how far f has fallen since the start
     cancellation: Array  # the noise of a sum of squares f, whose terms are as large as the energy
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
     tolerable_gain: Array  # what may be left to gain within `rtol` of x
+
+    @property
+    def has_few_bits(self) -> bool:
+        return limits.NOISE_MARGIN * limits.VALUE_ULPS * self.eps >= limits.SWAMPED
+
+    @property
+    def valley_width(self) -> Array:
+        """A solve crawls in valleys that are far wider than those in which it stops."""
+        return jnp.where(self.so_far.has_stopped, self.eps**0.5, self.eps**0.25)
 
     def margin(self, noise: Array) -> Array:
         """The least change in f that means anything."""
@@ -73,16 +92,9 @@ def is_small(space: Space, x: Vector) -> bool:
 
 
 def inspect(
-    problem: Problem,
-    point: Point,
-    start: Vector,
-    start_value: Array,
-    rtol: Array,
-    effort: Effort,
-    thorough: Any,
-    meter: Meter,
+    problem: Problem, point: Point, so_far: SoFar, rtol: Array, thorough: Any, meter: Meter
 ) -> tuple[Inspection, Meter]:
-    x, eps = point.x, problem.epsilon(point.x)
+    x, eps, start, effort = point.x, problem.epsilon(point.x), so_far.start, so_far.effort
     # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
     least_slope = limits.FELT * eps * jnp.abs(point.value).astype(rtol.dtype) / largest_of(x, start)
     space = problem.space.face(point, least_slope)
@@ -104,18 +116,17 @@ def inspect(
     )
     scales, newton = curvature.scales, curvature.newton.vector
     floors = floors_at(scales, newton, rtol, eps)
-    start_value = start_value.astype(rtol.dtype)
-    descent = jnp.maximum(start_value - value, 0)
+    so_far = so_far._replace(start_value=so_far.start_value.astype(rtol.dtype))
+    descent = jnp.maximum(so_far.start_value - value, 0)
     return Inspection(
         whole_space=problem.space,
         space=space,
         point=point,
-        start=start,
+        so_far=so_far,
         curvature=curvature,
         eps=eps,
         rtol=rtol,
         value=value,
-        start_value=start_value,
         descent=descent,
         cancellation=eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(scales.energy),
         floors=floors,

@@ -6,7 +6,7 @@ floor. Each *station* on it is predicted along the tangent, and corrected by New
 
 import dataclasses
 import enum
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,16 +14,17 @@ from jax import Array, lax
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, matmul, quotient
+from jaxls._linalg.vectors import Vector, first_of, matmul, quotient, select
 from jaxls._problem.problem import Problem
 from jaxls._verify import thresholds as limits
+from jaxls._verify.certificate import Nearby
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import conjugate_axes
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
 from jaxls._verify.scales import largest_of
 
-_CENTRE, _OUTWARD, _INWARD, _DONE = range(4)
+_CENTRE, _OUTWARD, _INWARD, _BETWEEN, _DONE = range(5)
 
 
 class Ending(enum.IntEnum):
@@ -32,15 +33,17 @@ class Ending(enum.IntEnum):
     NONE = 0
     LOST = 1  # the floor could not be found, or the stations ran out
     LEVEL = 2
-    ROSE = 3  # or a bound ends it
-    JUMPED = 4  # it rose by more than its slope explains
+    JUMPED = 3  # it rose by more than its slope explains
+    ROSE = 4
+    BLOCKED = 5  # by a bound
 
 
 class Route(NamedTuple):
-    leader: Array  # the raveled variable that is moved
+    leader: Array  # the raveled variable that is moved, or −1 for no walk
     stride: Array  # its first move outward
     inward_ratio: Array  # of each move inward to the one before
-    least_inward: Array  # stations, before that side counts as level
+    last_inward: Array  # a move this short is needed before that side counts as level
+    is_far_grown: Array  # the leader, since the start
 
 
 class Station(NamedTuple):
@@ -50,9 +53,19 @@ class Station(NamedTuple):
     change: Array  # of f since the point under inspection
     margin: Array
     slope: Array  # of the profile
+    newton: Array  # in the leader, along the floor
     tangent: Array  # to the floor, with 1 for the leader
     is_on_floor: Array  # Newton's step in the other variables promises no more than the margin
     is_firm: Array  # f curves up in all of those
+
+
+class End(NamedTuple):
+    """The last station of a side."""
+
+    ending: Array
+    margin: Array
+    rise: Array
+    slope: Array  # times the square of the leader's share of its size at the centre
 
 
 class Profile(NamedTuple):
@@ -65,7 +78,20 @@ class Profile(NamedTuple):
     best_x: Array
     best_change: Array  # 0 unless it is beyond doubt
     falls: Array  # the last few outward, with the latest last
-    ends: Array  # a row for each side: its `Ending`, and the margin and the rise there
+    ends: Array  # a row for each side: the fields of an `End`
+
+    @property
+    def outward(self) -> End:
+        return End(*self.ends[_OUTWARD])
+
+    @property
+    def inward(self) -> End:
+        return End(*self.ends[_INWARD])
+
+    @property
+    def has_fallen(self) -> Array:
+        """More than once. One fall may only be the last step to a level region."""
+        return self.falls[-2] != 0
 
 
 def _station_at(
@@ -74,7 +100,7 @@ def _station_at(
     """With Newton's step from there to the floor."""
     point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, seen.point.x)))
     face, x = problem.space.face(point), vec.ravel(point.x)
-    products = hessian_products(dataclasses.replace(problem, space=face), point, seen.start)
+    products = hessian_products(dataclasses.replace(problem, space=face), point, seen.so_far.start)
     held = ~face.free_entries(point.x)
     axes = conjugate_axes(
         products, point.x, held, False, leader, meter.most_products(products.cost)
@@ -96,120 +122,133 @@ def _station_at(
         change=change,
         margin=margin,
         slope=slopes[leader],
+        newton=-quotient(slopes[leader], axes.curvatures[leader]),
         tangent=axes.rows[leader],
-        is_on_floor=jnp.isfinite(change) & (-jnp.sum(steps * slopes) / 2 <= margin),
+        is_on_floor=jnp.isfinite(change + margin) & (-jnp.sum(steps * slopes) / 2 <= margin),
         is_firm=jnp.all(~others | (strong & (axes.curvatures > 0))),
     )
     return station, matmul(steps, axes.rows), meter.with_products(axes.products, products.cost)
+
+
+def _by_powers(last: Station, stride: Array, leader: Array) -> Array:
+    """Where the floor leads if each variable goes as a power of the leader, as far out most do."""
+    share = stride / last.x[leader]
+    x = last.x * jnp.exp(jnp.log1p(share) * last.tangent * last.x[leader] / last.x)
+    is_plausible = jnp.abs(last.tangent * last.x[leader]) < limits.MAX_POWER * jnp.abs(last.x)
+    return jnp.where(is_plausible & (share > -1), x, last.x + stride * last.tangent)
 
 
 def next_station(
     problem: Problem,
     seen: Inspection,
     last: Station,
-    step: Array,
+    stride: Array,
     leader: Array,
     margin: Array,
     meter: Meter,
 ) -> tuple[Station, Meter]:
-    """Take `step` from `last`, and then Newton's steps to the floor, each halved until f falls."""
+    """From the better of two predictions, take Newton's steps, each halved until f falls."""
 
     def trial(carry: Any, meter: Meter) -> tuple[Any, Meter]:
         now, step, trials = carry
-        found, newton, meter = _station_at(problem, seen, now.x + step, leader, margin, meter)
+        is_second = (trials == 1) & (stride != 0)
+        x = jnp.where(is_second, _by_powers(last, stride, leader), now.x + step)
+        found, newton, meter = _station_at(problem, seen, x, leader, margin, meter)
         better = found.change < now.change + jnp.minimum(found.margin, now.margin)
-        now, step = vec.branch(better, lambda _: (found, newton), (now, step / 2))
+        shorter = jnp.where(is_second, step, step / 2)
+        now, step = vec.branch(better, lambda _: (found, newton), (now, shorter))
         return (now, step, trials + 1), meter
 
     unseen = last._replace(change=last.change + jnp.inf, is_on_floor=jnp.asarray(False))
     wanted = lambda carry: ~carry[0].is_on_floor & (carry[2] < limits.CORRECTIONS)
-    (station, _, _), meter = repeat_while(wanted, trial, (unseen, step, jnp.int32(0)), meter, 1)
+    start = unseen, stride * last.tangent, jnp.int32(0)
+    (station, _, _), meter = repeat_while(wanted, trial, start, meter, cost=1)
     return station, meter
 
 
 def _stride(route: Route, now: Profile) -> Array:
-    number = now.stations.astype(route.stride.dtype)
-    inward = -jnp.minimum(route.inward_ratio, 1) * route.inward_ratio**number
-    ratio = jnp.where(now.side == _OUTWARD, limits.STRIDE**number, inward)
-    return jnp.where(now.side == _CENTRE, 0, route.stride * ratio)
-
-
-def _ending(route: Route, before: Profile, station: Station, rise: Array, level: Array) -> Array:
-    moved = jnp.abs(station.x - before.last.x)[route.leader]
-    by_slope = station.slope * (station.x - before.centre.x)[route.leader]
-    is_far = (before.side == _OUTWARD) | (before.stations + 1 >= route.least_inward)
+    is_outward = now.side == _OUTWARD
+    ratio = jnp.where(is_outward, limits.STRIDE, route.inward_ratio)
+    stride = route.stride * ratio ** now.stations.astype(ratio.dtype)
     return first_of(
-        (moved < jnp.abs(_stride(route, before)) / limits.RISEN, Ending.ROSE),
-        (~station.is_on_floor, Ending.LOST),
-        (before.side == _CENTRE, Ending.LEVEL),
-        (
-            rise > limits.FLAT * station.margin + limits.GROWTH * jnp.maximum(by_slope, 0),
-            Ending.JUMPED,
-        ),
-        (rise > limits.FLAT * station.margin, Ending.ROSE),
-        ((level >= limits.LEVEL_STATIONS) & is_far, Ending.LEVEL),
-        (before.stations + 1 >= limits.MAX_STATIONS, Ending.LOST),
-        otherwise=Ending.NONE,
+        (is_outward, stride),
+        (now.side == _INWARD, -jnp.minimum(ratio, 1) * stride),
+        otherwise=jnp.where(now.side == _BETWEEN, now.centre.newton, 0),
     )
 
 
-def _with_station(route: Route, before: Profile, station: Station) -> Profile:
-    rise = station.change - jnp.minimum(before.last.change, before.centre.change)
-    fell = (before.side != _CENTRE) & (station.change < before.plane - station.margin)
-    level = jnp.where(fell, 0, before.level + 1)
-    ending = vec.shared(_ending(route, before, station, rise, level))
-    is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * station.margin)
-    falls = jnp.append(before.falls[1:], before.last.change - station.change)
-    end = jnp.stack([ending.astype(rise.dtype), station.margin, rise])
+def _with_station(route: Route, before: Profile, stride: Array, station: Station) -> Profile:
+    side, last, centre, margin = before.side, before.last, before.centre, station.margin
+    at, rise = station.x[route.leader], station.change - jnp.minimum(last.change, centre.change)
+    fell = (side != _CENTRE) & (station.change < before.plane - margin)
+    level, stations = jnp.where(fell, 0, before.level + 1), before.stations + 1
+    by_slope = jnp.maximum(station.slope * (at - centre.x[route.leader]), 0)
+    is_far = (side == _OUTWARD) | (jnp.abs(stride) <= route.last_inward)
+    ending = first_of(
+        (jnp.abs(at - last.x[route.leader]) < jnp.abs(stride) / limits.RISEN, Ending.BLOCKED),
+        (~station.is_on_floor, Ending.LOST),
+        ((side == _CENTRE) | (side == _BETWEEN), Ending.LOST),
+        (rise > limits.FLAT * margin + limits.GROWTH * by_slope, Ending.JUMPED),
+        (rise > limits.FLAT * margin, Ending.ROSE),
+        ((level >= limits.LEVEL_STATIONS) & is_far, Ending.LEVEL),
+        (stations >= limits.MAX_STATIONS, Ending.LOST),
+        otherwise=Ending.NONE,
+    )
+    is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * margin)
+    falls = jnp.append(before.falls[1:], last.change - station.change)
+    end = End(
+        ending.astype(at.dtype), margin, rise, station.slope * (at / centre.x[route.leader]) ** 2
+    )
     after = Profile(
-        side=before.side,
-        stations=before.stations + 1,
+        side=side,
+        stations=stations,
         level=level,
         plane=jnp.where(fell, station.change, before.plane),
-        centre=vec.branch(before.side == _CENTRE, lambda _: station, before.centre),
+        centre=vec.branch(side == _CENTRE, lambda _: station, centre),
         last=station,
         best_x=jnp.where(is_best, station.x, before.best_x),
         best_change=jnp.where(is_best, station.change, before.best_change),
-        falls=jnp.where(
-            (before.side == _OUTWARD) & fell & station.is_on_floor, falls, before.falls
-        ),
-        ends=lax.dynamic_update_index_in_dim(before.ends, end, before.side, 0),
+        falls=jnp.where((side == _OUTWARD) & fell & station.is_on_floor, falls, before.falls),
+        ends=lax.dynamic_update_index_in_dim(before.ends, jnp.stack(end), side, 0),
     )
+    return vec.branch(after.ends[side, 0] > 0, lambda now: _next_side(route, now), after)
 
-    def next_side(now: Profile) -> Profile:
-        # With no floor at the centre, or a fall outward, there is no more to learn.
-        side = jnp.where(~now.centre.is_on_floor | _has_fallen(now), _DONE, now.side + 1)
-        none = jnp.int32(0)
-        return now._replace(
-            side=side, stations=none, level=none, plane=now.centre.change, last=now.centre
-        )
 
-    return vec.branch(ending != Ending.NONE.value, next_side, after)
+def _next_side(route: Route, now: Profile) -> Profile:
+    centre, none = now.centre, jnp.int32(0)
+    # With no floor at the centre, or a fall outward, there is no more to learn.
+    is_over = ~centre.is_on_floor | now.has_fallen
+    # A straight step of Newton's leaves the floor, so it gets a station if it promises much.
+    promises = -centre.newton * centre.slope > 2 * limits.FLAT * centre.margin
+    is_over |= (now.side == _INWARD) & ~(promises & (jnp.abs(centre.newton / route.stride) < 1))
+    side = jnp.where(is_over, _DONE, now.side + 1)
+    return now._replace(side=side, stations=none, level=none, plane=centre.change, last=centre)
 
 
 def walk(
-    problem: Problem, seen: Inspection, route: Route, margin: Array, wanted: Array, meter: Meter
+    problem: Problem, seen: Inspection, route: Route, margin: Array, meter: Meter
 ) -> tuple[Profile, Meter]:
     """Find the floor at x, and follow it outward and then inward until each side ends."""
 
     def one_station(now: Profile, meter: Meter) -> tuple[Profile, Meter]:
-        step = _stride(route, now) * now.last.tangent
-        station, meter = next_station(problem, seen, now.last, step, route.leader, margin, meter)
-        return _with_station(route, now, station), meter
+        stride = _stride(route, now)
+        station, meter = next_station(problem, seen, now.last, stride, route.leader, margin, meter)
+        return _with_station(route, now, stride, station), meter
 
     x, zero, none = vec.ravel(seen.point.x), jnp.zeros_like(margin), jnp.int32(0)
-    no = jnp.asarray(False)
+    no, zeros = jnp.asarray(False), jnp.zeros_like(x)
     here = Station(
         x=x,
         change=zero,
-        margin=margin,
+        margin=zero,
         slope=zero,
-        tangent=jnp.zeros_like(x),
+        newton=zero,
+        tangent=zeros,
         is_on_floor=no,
         is_firm=no,
     )
     start = Profile(
-        side=first_of((wanted, _CENTRE), otherwise=_DONE),
+        side=first_of((route.leader >= 0, _CENTRE), otherwise=_DONE),
         stations=none,
         level=none,
         plane=zero,
@@ -218,24 +257,23 @@ def walk(
         best_x=x,
         best_change=zero,
         falls=jnp.zeros(limits.LEVEL_STATIONS + 1, x.dtype),
-        ends=jnp.zeros((_DONE, 3), x.dtype),
+        ends=jnp.zeros((_DONE, len(End._fields)), x.dtype),
     )
     return repeat_while(lambda now: now.side != _DONE, one_station, start, meter)
 
 
-def along_valley(seen: Inspection, leader: Array) -> Route:
-    """The leader grows by a fixed ratio outward, and inward it goes at least back to its start."""
-    scales = seen.curvature.scales
-    x, first = vec.ravel(seen.point.x)[leader], jnp.abs(vec.ravel(seen.start))[leader]
-    reach = seen.curvature.valley.reach[leader]  # type: ignore[union-attr]
-    size = jnp.maximum(jnp.abs(x), limits.LEADING * reach)
-    grown = quotient(jnp.abs(x), jnp.where(first > 0, first, largest_of(scales.first)))
-    back = jnp.log(jnp.maximum(grown, 1)) / math.log(limits.STRIDE)
+def along_valley(seen: Inspection, leader: Array, reach: Array) -> Route:
+    """The leader grows by a fixed ratio outward, and inward it goes well back past its start."""
+    x, first = vec.ravel(seen.point.x)[leader], jnp.abs(vec.ravel(seen.so_far.start))[leader]
+    size = jnp.maximum(jnp.abs(x), limits.LEADING * reach[leader])
+    first = jnp.where(first > 0, first, largest_of(seen.curvature.scales.first))
+    growth = jnp.maximum(jnp.abs(x) / first, 1)
     return Route(
         leader=leader,
         stride=jnp.where(x < 0, -size, size) * (limits.STRIDE - 1),
         inward_ratio=jnp.full_like(x, 1 / limits.STRIDE),
-        least_inward=back.astype(jnp.int32) + 2 * limits.LEVEL_STATIONS,
+        last_inward=size / growth / limits.STRIDE ** (2 * limits.LEVEL_STATIONS),
+        is_far_grown=growth > limits.FAR_GROWN,
     )
 
 
@@ -246,12 +284,9 @@ def across_kink(seen: Inspection, leader: Array) -> Route:
         leader=leader,
         stride=stride[jnp.minimum(leader, len(stride) - 1)],
         inward_ratio=jnp.full_like(seen.rtol, limits.STRIDE),
-        least_inward=jnp.int32(0),
+        last_inward=jnp.full_like(seen.rtol, jnp.inf),
+        is_far_grown=jnp.asarray(False),
     )
-
-
-def _has_fallen(profile: Profile) -> Array:
-    return profile.falls[-2] != 0
 
 
 def runs_away(profile: Profile) -> Array:
@@ -259,20 +294,78 @@ def runs_away(profile: Profile) -> Array:
 
     Inward of a hidden fall, f comes out of the noise gradually. Beside a level region it is sudden.
     """
-    (outward, margin, _), (inward, _, rise) = profile.ends[_OUTWARD], profile.ends[_INWARD]
-    hidden = (inward >= Ending.ROSE.value) & (rise < limits.RISEN * limits.FLAT * margin)
-    levelled = (outward == Ending.LEVEL.value) & (_has_fallen(profile) | hidden)
+    outward, inward = profile.outward, profile.inward
+    gradual = inward.rise < limits.RISEN * limits.FLAT * outward.margin
+    hidden = (inward.ending >= Ending.JUMPED.value) & gradual
+    levelled = (outward.ending == Ending.LEVEL.value) & (profile.has_fallen | hidden)
     # The valley may narrow beyond the precision, or lengthen beyond the range, before f is level.
     earlier, later = profile.falls[:-1], profile.falls[1:]
     is_steady = jnp.all((later < earlier) & (later > limits.STEADY * earlier))
-    return levelled | ((outward == Ending.LOST.value) & is_steady)
+    return levelled | ((outward.ending == Ending.LOST.value) & is_steady)
+
+
+def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
+    """Rounding hides whether f rises outward, and the inward side does not place a minimum at x.
+
+    On a tail like 1/x the `slope` of the inward end is that at x, which at a minimum is 0. Where
+    the values are noise, all that is left to go by is how far the leader has come.
+    """
+
+    def has_risen(end: End) -> Array:
+        is_clear = (end.ending == Ending.ROSE.value) & (end.rise > limits.FLAT * margin)
+        return is_clear | (end.ending == Ending.BLOCKED.value)
+
+    outward, inward = has_risen(profile.outward), has_risen(profile.inward)
+    still_falls = quotient(profile.centre.slope, profile.inward.slope) > limits.AGREES
+    is_noise = ~inward & (~outward | (profile.inward.ending == Ending.JUMPED.value))
+    is_open = (~outward & inward & still_falls) | (is_noise & route.is_far_grown)
+    return is_open & (profile.inward.ending != Ending.NONE.value) & ~is_level(profile)
 
 
 def is_enclosed(profile: Profile) -> Array:
     """f is least at x among the other variables, and its profile rises on both sides."""
-    rose = jnp.all(profile.ends[_OUTWARD:, 0] == Ending.ROSE.value)
+    rose = jnp.minimum(profile.outward.ending, profile.inward.ending) >= Ending.ROSE.value
     return rose & profile.centre.is_firm & (profile.best_change == 0)
 
 
 def is_level(profile: Profile) -> Array:
-    return jnp.any(profile.ends[_OUTWARD:, 0] == Ending.LEVEL.value)
+    return (profile.outward.ending == Ending.LEVEL.value) | (
+        profile.inward.ending == Ending.LEVEL.value
+    )
+
+
+class Findings(NamedTuple):
+    """All is false if no profile was walked."""
+
+    runs_away: Array
+    may_run_away: Callable[[Array], Array]  # given the margin that the scans end with
+    at_kink: Array  # a minimum
+    is_level: Array
+    step: Vector  # to the lowest point
+    change: Array  # there, or 0
+    tangent: Vector
+
+
+def findings(
+    problem: Problem, seen: Inspection, near: Nearby, follows_model: Array, meter: Meter
+) -> tuple[Findings, Meter]:
+    """Along a valley, or else across a kink."""
+    x, no, valley = seen.point.x, jnp.asarray(False), seen.curvature.valley
+    if valley is None or seen.has_few_bits:
+        return Findings(no, lambda _: no, no, no, x, jnp.zeros_like(seen.value), x), meter
+    # After Newton's step the model has no gradient, so what is there is the jump over a kink.
+    jumps = jnp.abs(quotient(near.grad, valley.roots))
+    kinked, leader = lax.argmax(jumps, 0, jnp.int32), valley.leader(seen.valley_width)
+    is_alone = jnp.sum(vec.count(jumps > limits.ALIGNED * jumps[kinked])) == 1
+    across = across_kink(seen, jnp.where(is_alone & near.overshoots & ~follows_model, kinked, -1))
+    route = select(in_valley := leader >= 0, along_valley(seen, leader, valley.reach), across)
+    found, meter = walk(problem, seen, route, seen.margin(near.noise), meter)
+    return Findings(
+        runs_away=in_valley & runs_away(found),
+        may_run_away=lambda margin: in_valley & may_run_away(found, route, margin),
+        at_kink=~in_valley & is_enclosed(found),
+        is_level=in_valley & is_level(found),
+        step=vec.sub(vec.unravel(found.best_x, x), x),
+        change=found.best_change,
+        tangent=vec.unravel(found.centre.tangent, x),
+    ), meter

@@ -1,22 +1,25 @@
 """Does f rise on both sides of each doubtful ray? Sides are numbered 2·ray and 2·ray + 1."""
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, quotient, select
+from jaxls._linalg.vectors import Vector, first_of, quotient, select
 from jaxls._problem.problem import Problem
-from jaxls._verify import edge, rays, way_back
+from jaxls._verify import bisections
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import may_be_rounding
 from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
 from jaxls._verify.samples import Line, Reading, Samples, no_samples, sample
+from jaxls._verify.scales import weighted_square
 
+NEWTON, TRAVELLED, UNFELT_TRAVELLED, UNFELT_TO_ZERO, FIRST_AXIS = range(5)  # the rays
 # After the sides comes at most one more line.
 EDGE, WAY_BACK, DONE = -1, -2, -3
 
@@ -24,11 +27,11 @@ EDGE, WAY_BACK, DONE = -1, -2, -3
 class Response(enum.IntEnum):
     """Of one side."""
 
+    UNSCANNED = -1
     NONE = 0
     SLIGHT = 1
     ROSE = 2
     CONTRADICTS = 3  # f rises where its slope says that it falls
-    UNSCANNED = 4
 
 
 class Scan(NamedTuple):
@@ -53,11 +56,46 @@ class Scan(NamedTuple):
 
     @property
     def is_contradicted(self) -> Array:
-        return self.responses[2 * rays.NEWTON] == Response.CONTRADICTS.value
+        return self.responses[2 * NEWTON] == Response.CONTRADICTS.value
+
+
+def _way(seen: Inspection, number: Array | int, margin: Array) -> Vector:
+    """The rays that come from where x has been, not from curvature."""
+    x = seen.point.x
+
+    def leaf_way(now: Array, start: Array, unfelt: Array) -> Array:
+        way = jnp.where(number == UNFELT_TO_ZERO, -now, now - start)
+        return jnp.where(unfelt | (number == TRAVELLED), way, jnp.zeros_like(way))
+
+    return seen.space.tangent(
+        x, vec.each(leaf_way, x, seen.so_far.start, seen.curvature.scales.unfelt(margin))
+    )
+
+
+def _ray(seen: Inspection, number: Array, margin: Array) -> Ray:
+    curvature, way = seen.curvature, _way(seen, number, margin)
+    # The diagonal overstates a weak direction's curvature, which only makes a scan begin nearer.
+    along_way = Ray(
+        way,
+        slope=vec.dot(seen.point.ambient_grad, way),
+        curvature=weighted_square(seen.space, seen.point.x, way, curvature.scales.diagonal),
+    )
+    axis = curvature.axis(jnp.maximum(number - FIRST_AXIS, 0))
+    return select(number == NEWTON, curvature.newton, select(number < FIRST_AXIS, along_way, axis))
+
+
+def _next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
+    """The number of the next ray that needs a scan, or −1."""
+    unfelt = functools.reduce(jnp.logical_or, map(jnp.any, seen.curvature.scales.unfelt(margin)))
+    ways = jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(FIRST_AXIS - UNFELT_TRAVELLED, unfelt)
+    needed = jnp.concatenate([*ways, seen.curvature.firmness <= seen.least_firmness(margin)])
+    numbers, none = jnp.arange(len(needed), dtype=jnp.int32), len(needed)
+    following = jnp.min(jnp.where(needed & (numbers > after), numbers, none))
+    return jnp.where(following < none, following, -1)
 
 
 def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
-    ray = rays.ray(seen, number // 2, margin)
+    ray = _ray(seen, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
     length = seen.share_of_reach(ray.vector)
     # A scan begins where the model says that f has clearly changed, and well within reach.
@@ -65,8 +103,8 @@ def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
     by_slope = limits.RISEN * margin / jnp.abs(ray.slope)
     first = jnp.fmin(jnp.fmin(by_curvature, by_slope), limits.GROWTH * limits.LOCAL / length)
     first = jnp.maximum(first, seen.eps / length)
-    promising = (number == 2 * rays.NEWTON) & (-ray.slope > margin)
-    unfelt = (number // 2 >= rays.FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
+    promising = (number == 2 * NEWTON) & (-ray.slope > margin)
+    unfelt = (number // 2 >= FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
     farthest = jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST)
     return Line(
         origin=seen.point,
@@ -100,11 +138,11 @@ def response_of(number: Array, line: Line, ray: Ray, samples: Samples) -> Array:
     is_noise &= jnp.isfinite(pairs.noise) & ~is_clear
     rises = jnp.where(readings == Reading.SLIGHT.value, pairs.step, 0)
     # A variable that f does not feel may go from there to overflow between two probes.
-    is_unfelt = (number // 2 >= rays.UNFELT_TRAVELLED) & (number // 2 < rays.FIRST_AXIS)
+    is_unfelt = (number // 2 >= UNFELT_TRAVELLED) & (number // 2 < FIRST_AXIS)
     return first_of(
         (line.length == 0, Response.UNSCANNED),
         (
-            (number == 2 * rays.NEWTON) & _contradicts(ray, samples, line.level),
+            (number == 2 * NEWTON) & _contradicts(ray, samples, line.level),
             Response.CONTRADICTS,
         ),
         (readings[samples.count - 1] == Reading.ROSE.value, Response.ROSE),
@@ -151,7 +189,7 @@ def scan_rays(
     goes_back = lambda noise: may_go_back & may_be_rounding(seen, noise)
 
     def next_line(scan: Scan) -> Array:
-        ray = rays.next_ray(seen, scan.line // 2, seen.margin(scan.samples.noise))
+        ray = _next_ray(seen, scan.line // 2, seen.margin(scan.samples.noise))
         return first_of(
             (scan.line < 0, DONE),
             ((scan.line % 2 == 0) & ~scan.is_contradicted, scan.line + 1),
@@ -165,13 +203,15 @@ def scan_rays(
         noise = scan.samples.noise
         side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
         line, ray = side_of(seen, side, seen.margin(noise))
-        line = select(scan.line == EDGE, edge.toward_edge(seen, line, scan.ends[side], noise), line)
-        line = select(scan.line == WAY_BACK, way_back.from_start(seen), line)
+        line = select(
+            scan.line == EDGE, bisections.toward_edge(seen, line, scan.ends[side], noise), line
+        )
+        line = select(scan.line == WAY_BACK, bisections.from_start(seen), line)
         samples, meter = sample(problem, seen, line, noise, meter)
         scan = _with_samples(scan, side, line, ray, samples)
         return scan._replace(line=next_line(scan)), meter
 
-    sides, zero = 2 * (rays.FIRST_AXIS + len(seen.curvature.firmness)), jnp.zeros_like(noise)
+    sides, zero = 2 * (FIRST_AXIS + len(seen.curvature.firmness)), jnp.zeros_like(noise)
     start = Scan(
         line=first_of((wanted, 0), (goes_back(noise), WAY_BACK), otherwise=DONE),
         last_line=jnp.int32(DONE),
@@ -180,7 +220,7 @@ def scan_rays(
         ends=jnp.zeros(sides, noise.dtype),
         fall=zero,
         fall_step=zero + 1,
-        side=jnp.int32(2 * rays.NEWTON),
+        side=jnp.int32(2 * NEWTON),
         error=zero,
     )
     return repeat_while(lambda scan: scan.line != DONE, one_line, start, meter)

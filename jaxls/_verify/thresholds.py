@@ -71,6 +71,8 @@ MAX_STATIONS = 64  # on a side: enough for a tail like 1/x to fall from f to its
 LEVEL_STATIONS = 3  # with no change in f, after which a side is level. They span a factor of 5.
 # On a tail like 1/x, each fall is 1/STRIDE of the last. Toward a minimum it is under 1/STRIDE².
 STEADY = 0.45
+MAX_POWER = 4  # of the leader. A variable that seems to go as a higher one is only passing near 0.
+FAR_GROWN = 64  # times its start. A solve seldom carries a variable this far along a redundancy.
 CORRECTIONS = 24  # evaluations at a station. From a tangent, Newton's method needs about five.
 ALIGNED = 1 / 4  # a kink is one variable's if no other's slope jumps by this share of its own
 
@@ -81,7 +83,7 @@ ALIGNED = 1 / 4  # a kink is one variable's if no other's slope jumps by this sh
 LONG_SOLVE = 128
 QUICK_WAIT = 8  # times as long with no inquiry, where a look into a valley ends the solve
 # Of f. A solve has stopped falling if doubling its steps would gain no more than this.
-STOPPED_ULPS = 16
+STOPPED_ULPS = 128
 # Rounds that may find a lower point without the quadratic model. A smooth f needs a few for each
 # saddle or plateau that it leaves, but among kinks there is always another small fall.
 MAX_SCANS = 32

@@ -1,9 +1,14 @@
-"""Where f is flat on one side of a ray, does its slope end as a hinge's does, or only die away?"""
+"""Two lines that are sampled by bisection.
+
+Where f is flat on one side of a ray, does its slope end as a hinge's does, or only die away? And
+from a well that rounding has dug, where toward the start can f be trusted?
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._linalg.vectors import quotient
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector, quotient
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.samples import Line, Samples
@@ -39,3 +44,39 @@ def dies_away(seen: Inspection, samples: Samples, length: Array) -> Array:
     jump = 1 - quotient(outside.change, inside.change) - quotient(width, jnp.abs(decay))
     is_a_stair = (decay == 0) | ((jump > limits.AGREES) & (inside.change < limits.RISEN * level))
     return (inside.change <= level) | ~(is_a_hinge | is_a_stair)
+
+
+def _travelled(seen: Inspection) -> Vector:
+    return seen.whole_space.tangent(seen.so_far.start, vec.sub(seen.point.x, seen.so_far.start))
+
+
+def from_start(seen: Inspection) -> Line:
+    """A bisection with a level that nothing meets, so at 1, 1/2, 1/4 and so on of the way to x."""
+    one = jnp.ones_like(seen.value)
+    return Line(
+        origin=seen.point._replace(
+            x=seen.so_far.start, value=seen.so_far.start_value.astype(seen.point.value.dtype)
+        ),
+        direction=_travelled(seen),
+        length=one,
+        first_step=one,
+        last_step=one,
+        is_scan=jnp.asarray(False),
+        level=-jnp.inf * one,
+        twin_gap=limits.TWIN * one,
+    )
+
+
+def trusted_share(seen: Inspection, samples: Samples) -> Array:
+    """Of the way, the most at which f is under its start and changes as its slopes say, or 0."""
+    pairs = samples.all
+    # In a well the slopes are so steep that a wide miss could be a small share of the growth.
+    size = limits.SWAMPED * jnp.maximum(
+        jnp.abs(seen.so_far.start_value + pairs.change), -pairs.change
+    )
+    agrees = pairs.noise < limits.SWAMPED * jnp.minimum(jnp.abs(pairs.growth), size)
+    return jnp.max(jnp.where(agrees & (pairs.change < 0), pairs.step, 0))
+
+
+def point_at(seen: Inspection, share: Array) -> Vector:
+    return seen.whole_space.curve(seen.so_far.start, _travelled(seen), share)[0]
