@@ -57,7 +57,7 @@ def solve_concrete(
         else:
             result = solve_plainly(call, options, schedule_of(options), after_each)
         is_there = all(isinstance(a, jax.Array) for a in jax.tree.leaves(result))
-        return result if is_there else jax.device_put(result)
+        return result if is_there else engines.beside(call, result)
 
 
 def solve_now(call: Call, options: Options, after_each: Callable[[], None]) -> Result | None:
@@ -83,7 +83,7 @@ def _without_derivatives(skeleton: Skeleton, schedule: Schedule, operands: Any) 
     )
     if call.starts is None:
         return one(call.x0)
-    return best_of(jax.vmap(one)(call.starts.draw(call.problem.space, call.x0)))
+    return best_of((call, jax.vmap(one)(call.starts.draw(call.problem.space, call.x0))))
 
 
 def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Result:

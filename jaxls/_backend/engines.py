@@ -54,6 +54,13 @@ def _is_here(leaf: Any) -> bool:
     )
 
 
+def beside(inputs: Any, outputs: Any) -> Any:
+    """The outputs on the device that any input is committed to, where `jit` would leave them."""
+    committed = [a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array) and a.committed]
+    devices = {device for a in committed for device in a.devices()}
+    return jax.device_put(outputs, devices.pop() if len(devices) == 1 else None)
+
+
 def suits_numpy(tree: Any, x: Any, jit: bool | None) -> bool:
     """Whether a call may begin on NumPy."""
     if jit is False and not is_top_level():
@@ -96,5 +103,5 @@ def run(function: Callable[..., Any], subject: Any, x: Any, *inputs: Any, jit: A
                 engine = NumpyEngine(subject, x)
                 found = engine(function, x, *inputs)
                 usage.calls += (engine.calls + 1) * weight_of(found)
-                return jax.device_put(found)
+                return beside(tree, found)
     return call_compiled(function, *tree)

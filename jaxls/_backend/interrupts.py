@@ -25,7 +25,7 @@ def noted() -> Iterator[Interrupt]:
     handles_signals = threading.current_thread() is threading.main_thread()
     # A handler that Python did not install could not be put back.
     before = signal.getsignal(signal.SIGINT) if handles_signals else None
-    if before is not None:
+    if before not in (None, signal.SIG_IGN):
         signal.signal(signal.SIGINT, handler)
     try:
         yield interrupt

@@ -52,7 +52,7 @@ def solve_plainly(
             return results[-1]
     ends = jax.tree.map(lambda *rows: np.stack(rows), *map(starts.ends_of, results))
     best, minima = starts.ranked(ends, np)
-    return results[best]._replace(minima=minima)
+    return results[call.starts.preferred(call.problem, ends, best)]._replace(minima=minima)
 
 
 def _drawn(both: Any, x0: Any) -> Any:
@@ -147,9 +147,10 @@ class Pieces:
                 pulse = self.advance(1 if bar else NO_LIMIT)
                 after_each()
                 if bar:
-                    sizes = (
-                        f"f = {float(pulse.value):<13.6g} gradient = {float(pulse.grad_norm):<8.2g}"
-                    )
+                    units = self._call.monitor.units
+                    unit = 1 if units is None else float(units.factor) ** 2
+                    value, slope = float(pulse.value) / unit, float(pulse.grad_norm) / unit
+                    sizes = f"f = {value:<13.6g} gradient = {slope:<8.2g}"
                     bar.show(int(pulse.nit) - first, maxiter, f"steps, {sizes}", not pulse.is_open)
                 if not pulse.is_open:
                     return self.report()

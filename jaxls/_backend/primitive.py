@@ -53,6 +53,9 @@ _solve_p = _Solve("jaxls_solve")
 
 
 def apply(plan: Plan, *operands: Any) -> list[Any]:
+    # A function's own scratch jax.Ref is removed by a pass that takes no rules from outside.
+    if any("InternalMutable" in type(effect).__name__ for effect in plan.jaxpr.effects):
+        return list(_evaluate(*operands, call_jaxpr=plan.jaxpr))
     outputs = tuple(range(len(plan.jaxpr.out_avals)))
     return _solve_p.bind(*operands, call_jaxpr=plan.jaxpr, plan=plan, outputs=outputs)
 

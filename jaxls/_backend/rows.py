@@ -172,9 +172,11 @@ def _drawn(call: Call) -> Any:
     return call.starts.draw(call.problem.space, call.x0)
 
 
-def best_of(results: Result) -> Result:
+def best_of(solved: tuple[Call, Result]) -> Result:
     """Of the results from all starts."""
-    best, minima = starts.ranked(starts.ends_of(results), jnp)
+    call, results = solved
+    best, minima = starts.ranked(ends := starts.ends_of(results), jnp)
+    best = call.starts.preferred(call.problem, ends, best)
     return jax.tree.map(lambda rows: rows[best], results)._replace(minima=minima)
 
 
@@ -183,4 +185,4 @@ def _from_starts(call: Call, options: Options, schedule: Schedule) -> Result:
     depth, points = len(shape_of(call)), for_each_row(_drawn, call)
     shared = _each(lambda rows: Rows(rows.value, (*rows.mapped, False)), call)
     each = dataclasses.replace(shared, x0=_outputs(points, depth + 1), starts=None)
-    return for_each_row(best_of, _outputs(solve_rows(each, options, schedule), depth))
+    return for_each_row(best_of, (call, _outputs(solve_rows(each, options, schedule), depth)))

@@ -19,8 +19,14 @@ from jaxls.result import Minima, Result
 _SPREAD = 2  # sizes of x0: the standard deviation of the starts around it
 
 
+class Starts:
+    def preferred(self, problem: Any, ends: Minima, lowest: Any) -> Any:
+        """The number of the solve to return, given that of the lowest success."""
+        return lowest
+
+
 @part
-class Given:
+class Given(Starts):
     points: Vector  # with a leading axis
 
     def draw(self, space: Space, x0: Vector) -> Vector:
@@ -28,7 +34,7 @@ class Given:
 
 
 @part
-class Drawn:
+class Drawn(Starts):
     """x0, and then a Latin hypercube: in the box where that is finite, and otherwise around x0."""
 
     uniform: Array  # a row for each start after the first
