@@ -63,7 +63,7 @@ def from_start(seen: Inspection) -> Line:
         last_step=one,
         is_scan=jnp.asarray(False),
         level=-jnp.inf * one,
-        twin_gap=limits.TWIN * one,
+        twin_gap=-limits.TWIN * one,  # toward the start, as x may lie against a wall
     )
 
 

@@ -194,7 +194,9 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
         (stations >= limits.MAX_STATIONS, Ending.LOST),
         otherwise=Ending.NONE,
     )
-    is_best = station.change < jnp.minimum(before.best_change, -limits.FLAT * margin)
+    # A fall that the slope has predicted need not stand as far clear of the noise.
+    least = jnp.where(side == _BETWEEN, 1, limits.FLAT) * margin
+    is_best = station.change < jnp.minimum(before.best_change, -least)
     falls = jnp.append(before.falls[1:], last.change - station.change)
     end = End(
         ending.astype(at.dtype), margin, rise, station.slope * (at / centre.x[route.leader]) ** 2
@@ -218,8 +220,8 @@ def _next_side(route: Route, now: Profile) -> Profile:
     centre, none = now.centre, jnp.int32(0)
     # With no floor at the centre, or a fall outward, there is no more to learn.
     is_over = ~centre.is_on_floor | now.has_fallen
-    # A straight step of Newton's leaves the floor, so it gets a station if it promises much.
-    promises = -centre.newton * centre.slope > 2 * limits.FLAT * centre.margin
+    # A straight step of Newton's leaves the floor, so it gets a station if it promises a fall.
+    promises = -centre.newton * centre.slope > 2 * centre.margin
     is_over |= (now.side == _INWARD) & ~(promises & (jnp.abs(centre.newton / route.stride) < 1))
     side = jnp.where(is_over, _DONE, now.side + 1)
     return now._replace(side=side, stations=none, level=none, plane=centre.change, last=centre)
@@ -319,7 +321,9 @@ def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
     still_falls = quotient(profile.centre.slope, profile.inward.slope) > limits.AGREES
     is_noise = ~inward & (~outward | (profile.inward.ending == Ending.JUMPED.value))
     is_open = (~outward & inward & still_falls) | (is_noise & route.is_far_grown)
-    return is_open & (profile.inward.ending != Ending.NONE.value) & ~is_level(profile)
+    # Along a redundancy there is no slope.
+    slopes = jnp.abs(profile.centre.slope * route.stride) > profile.centre.margin
+    return is_open & slopes & (profile.inward.ending != Ending.NONE.value) & ~is_level(profile)
 
 
 def is_enclosed(profile: Profile) -> Array:

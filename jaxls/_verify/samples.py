@@ -106,11 +106,11 @@ def measure(
         decay = jnp.minimum(jnp.abs(quotient(found.change, found.slope, jnp.inf)), step)
         least = limits.NOISE_MARGIN * seen.eps * (step + quotient(1, line.length))
         changed = jnp.isfinite(found.change + found.slope) & (jnp.abs(found.change) > margin)
-        gap = jnp.where(is_first & changed, jnp.maximum(line.twin_gap * decay, least), -1)
-        return gap, row, blocked
+        gap = line.twin_gap * jnp.maximum(decay, least / jnp.abs(line.twin_gap))
+        return jnp.where(is_first & changed, gap, jnp.inf), row, blocked
 
     start = jnp.zeros_like(step), jnp.zeros(len(Pair._fields), step.dtype), jnp.asarray(False)
-    (_, row, blocked), meter = evaluate_while(lambda carry: carry[0] >= 0, probe, start, meter)
+    (_, row, blocked), meter = evaluate_while(lambda carry: carry[0] < jnp.inf, probe, start, meter)
     return Pair(*row), blocked, meter
 
 
