@@ -167,8 +167,7 @@ def test_the_noise_and_the_models_mismatch_are_measured():
 def test_a_scan_finds_the_flat_side_and_the_edge_its_kind(fun, x, decay):
     def stages(problem, seen, meter):
         scanned, _ = scan.scan_rays(problem, seen, jnp.zeros(()), np.True_, np.False_, meter)
-        side, _ = scan.side_of(seen, scanned.side, seen.margin(0.0))
-        return scanned, side.direction[0], bisections.dies_away(seen, scanned.samples, side.length)
+        return scanned, scanned.step[0], bisections.dies_away(seen, scanned.samples, scanned.step)
 
     scanned, direction, dies_away = at(stages, fun, x)
     assert scanned.last_line == scan.EDGE and scanned.fall == 0 and direction[0] < 0

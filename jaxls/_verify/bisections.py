@@ -29,10 +29,10 @@ def toward_edge(seen: Inspection, side: Line, rose_at: Array, noise: Array) -> L
     )
 
 
-def dies_away(seen: Inspection, samples: Samples, length: Array) -> Array:
+def dies_away(seen: Inspection, samples: Samples, direction: Vector) -> Array:
     """Whether the edge is neither a hinge nor a stair."""
     pairs, level = samples.all, level_of(seen, samples.noise)
-    is_outside = pairs.change <= level
+    length, is_outside = seen.share_of_reach(direction), pairs.change <= level
     inside = samples.at(jnp.argmin(jnp.where(is_outside, jnp.inf, pairs.step)))
     outside = samples.at(jnp.argmax(jnp.where(is_outside, pairs.step, -1)))
     decay = quotient(inside.change, inside.slope)

@@ -116,6 +116,7 @@ def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
     direction = vec.select(is_newtons, curvature.newton.vector, nudge)
     step = jnp.where(is_newtons, _step(seen), 1)
     found = problem.evaluate_along(point, direction, step)
+    found = found._replace(change=vec.shared(found.change))
     slope = vec.dot(point.ambient_grad, direction)
     miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
     noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
@@ -157,7 +158,7 @@ def certify(seen: Inspection, near: Nearby) -> Conclusion:
     converges = follows & (seen.distance < seen.so_far.best_distance / 2)
     is_worthwhile = ~settled & ~_is_enough(seen, near, _gain(seen))
     advances = (_clearly_falls(seen, near) | converges) & is_worthwhile & has_stopped
-    settled, follows, advances = vec.shared((settled, follows, advances))
+    follows, advances = vec.shared((follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
     is_plain = follows
     if curvature.valley is not None:

@@ -131,7 +131,7 @@ def measure(
     slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)
     worthwhile = gains > scales.least_noise + jnp.where(resolved, 0, rank.WEAK * slope_noise)
     downhill = jnp.where(slopes > 0, -1, 1).astype(slopes.dtype)
-    weights = jnp.where(strong | worthwhile, downhill * steps, 0)
+    weights = vec.shared(jnp.where(strong | worthwhile, downhill * steps, 0))
     # A long step may be a runaway's, however real its curvature.
     firm = strong & (curvatures > 0) & (steps * lengths <= eps**0.25)
 
@@ -139,7 +139,7 @@ def measure(
         return vec.unravel(matmul(weights, rows), x)
 
     def axis(k: Array) -> Ray:
-        weight = (downhill * jnp.where(worthwhile, steps, quotient(1, lengths)))[k]
+        weight = jnp.where(worthwhile, weights, downhill * quotient(1, lengths))[k]
         vector = vec.unravel(weight * rows[k], x)
         return Ray(vector, slope=weight * slopes[k], curvature=weight * curvatures[k] * weight)
 

@@ -76,9 +76,8 @@ def inquire(
     scanned, meter = scan.scan_rays(problem, seen, near.noise, scans, may_go_back, meter)
 
     samples, noise = scanned.samples, scanned.samples.noise
-    side, _ = scan.side_of(seen, scanned.side, seen.margin(noise))
     went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(seen, samples)
-    dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(seen, samples, side.length)
+    dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(seen, samples, scanned.step)
     may_run_away = walked.may_run_away(seen.margin(noise))
     # The way back has taken the place of an edge's bisection, so that edge is unknown.
     is_unsure = went_back & jnp.any(scanned.edge_sides)
@@ -95,9 +94,9 @@ def inquire(
         otherwise=Outcome.MINIMUM,
     )
     change = jnp.where(walked_down, walked.change, scanned.fall)
-    step = select(scanned.fall < 0, vec.scale(scanned.fall_step, side.direction), first.vector)
+    step = select(scanned.fall < 0, scanned.step, first.vector)
     step = select(walked_down, walked.step, step)
-    along = select(walked.runs_away | may_run_away, walked.tangent, side.direction)
+    along = select(walked.runs_away | may_run_away, walked.tangent, scanned.step)
     return Conclusion(
         outcome=outcome,
         vector=select(outcome == Outcome.WELL.value, bisections.point_at(seen, share), step),

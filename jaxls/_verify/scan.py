@@ -41,8 +41,7 @@ class Scan(NamedTuple):
     responses: Array  # of each side
     ends: Array  # the last step on each side
     fall: Array  # the lowest change that is beyond doubt, or 0
-    fall_step: Array
-    side: Array  # of that fall, or else of the edge
+    step: Vector  # to that fall, or else toward the edge
     error: Array  # in x, relative
 
     @property
@@ -97,7 +96,7 @@ def _next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
 def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
     ray = _ray(seen, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
-    length = seen.share_of_reach(ray.vector)
+    length = seen.share_of_reach(direction)
     # A scan begins where the model says that f has clearly changed, and well within reach.
     by_curvature = jnp.sqrt(limits.FLAT * limits.RISEN * margin / jnp.abs(ray.curvature))
     by_slope = limits.RISEN * margin / jnp.abs(ray.slope)
@@ -154,7 +153,7 @@ def response_of(number: Array, line: Line, ray: Ray, samples: Samples) -> Array:
 
 def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Samples) -> Scan:
     pairs, last = samples.all, samples.at(samples.count - 1)
-    response = response_of(side, line, ray, samples)
+    response = vec.shared(response_of(side, line, ray, samples))
     # A bisection may find a valley that the scan stepped over.
     fell = jnp.where(
         line.is_scan, samples.readings == Reading.FELL.value, pairs.change < -line.level
@@ -162,6 +161,7 @@ def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Sample
     falls = jnp.where(fell & (scan.line != WAY_BACK), pairs.change, 0)
     lowest = jnp.argmin(falls)
     is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
+    step = vec.scale(jnp.where(is_lower, pairs.step[lowest], 1), line.direction)
     # With no curvature to go by, the slopes at two distances place the minimum.
     secant = last.step * line.length * quotient(jnp.abs(ray.slope), jnp.abs(last.slope - ray.slope))
     rose = line.is_scan & (response == Response.ROSE.value)
@@ -171,8 +171,7 @@ def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Sample
         responses=jnp.where(is_scanned, response, scan.responses),
         ends=jnp.where(is_scanned, last.step, scan.ends),
         fall=jnp.minimum(falls[lowest], scan.fall),
-        fall_step=jnp.where(is_lower, pairs.step[lowest], scan.fall_step),
-        side=jnp.where(is_lower | (scan.line == EDGE), side, scan.side),
+        step=select(is_lower | (scan.line == EDGE), step, scan.step),
         error=jnp.maximum(scan.error, jnp.where(rose, secant, 0)),
     )
 
@@ -203,10 +202,9 @@ def scan_rays(
         noise = scan.samples.noise
         side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
         line, ray = side_of(seen, side, seen.margin(noise))
-        line = select(
-            scan.line == EDGE, bisections.toward_edge(seen, line, scan.ends[side], noise), line
-        )
-        line = select(scan.line == WAY_BACK, bisections.from_start(seen), line)
+        toward_edge = lambda line: bisections.toward_edge(seen, line, scan.ends[side], noise)
+        line = vec.branch(scan.line == EDGE, toward_edge, line)
+        line = vec.branch(scan.line == WAY_BACK, lambda _: bisections.from_start(seen), line)
         samples, meter = sample(problem, seen, line, noise, meter)
         scan = _with_samples(scan, side, line, ray, samples)
         return scan._replace(line=next_line(scan)), meter
@@ -219,8 +217,7 @@ def scan_rays(
         responses=jnp.full(sides, Response.UNSCANNED, jnp.int32),
         ends=jnp.zeros(sides, noise.dtype),
         fall=zero,
-        fall_step=zero + 1,
-        side=jnp.int32(2 * NEWTON),
+        step=seen.curvature.newton.vector,
         error=zero,
     )
     return repeat_while(lambda scan: scan.line != DONE, one_line, start, meter)
