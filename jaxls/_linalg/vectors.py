@@ -19,6 +19,7 @@ Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
 LARGE = 2**16  # entries, from which passes over memory cost more than operations
+_FEW_LEAVES = 8  # up to here, a kernel for each leaf compiles quickly enough
 _CHEAP_COPY = 2**10  # entries
 
 # Accelerators round float32 products to fewer bits unless asked not to.
@@ -106,6 +107,27 @@ def contract(rows: Array, leaf: Array) -> Array:
     return lax.dot_general(rows, leaf, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole)
 
 
+def over_leaves(pairwise: Any, at_once: Any, terms: Vector) -> Array:
+    """Combine a term from each leaf. XLA would repeat a long chain in the kernel of every leaf."""
+    if len(terms) > _FEW_LEAVES:
+        return at_once(shared(jnp.stack(terms)), axis=0)
+    return functools.reduce(pairwise, terms)
+
+
+def merged(*vs: Vector) -> tuple[Vector, ...]:
+    """Each vector with its small leaves as one, if they are many, so that a kernel reduces all."""
+
+    def is_small(leaves: Vector) -> bool:
+        fits = is_known(leaves[0].size) and leaves[0].size <= LARGE
+        return fits and not (is_explicitly_sharded(leaves) or any(map(jnp.iscomplexobj, leaves)))
+
+    small = [is_small(leaves) for leaves in zip(*vs, strict=True)]
+    if sum(small) <= _FEW_LEAVES:
+        return vs
+    parts = lambda v, wanted: [a for a, s in zip(v, small, strict=True) if s == wanted]
+    return tuple((ravel(tuple(parts(v, True))), *parts(v, False)) for v in vs)
+
+
 def dot(u: Vector, v: Vector) -> Array:
     """The real Euclidean inner product."""
     dtype = scalar_dtype(u)
@@ -116,7 +138,7 @@ def dot(u: Vector, v: Vector) -> Array:
             return jnp.sum(a.real * b.real + a.imag * b.imag)
         return contract(a, b) if a.ndim == 1 and exceeds(a.size, 256) else jnp.sum(a * b)
 
-    return functools.reduce(jnp.add, each(leaf_dot, u, v))
+    return over_leaves(jnp.add, jnp.sum, each(leaf_dot, *merged(u, v)))
 
 
 def _max_by_bits(size: Array) -> Array:
@@ -148,11 +170,11 @@ def max_abs(v: Vector) -> Array:
             return lax.platform_dependent(size, cpu=_max_by_bits, default=_max_by_value)
         return _max_by_bits(size) if for_cpu() else _max_by_value(size)
 
-    return functools.reduce(jnp.maximum, each(leaf_max, v))
+    return over_leaves(jnp.maximum, jnp.max, each(leaf_max, *merged(v)))
 
 
 def all_equal(u: Vector, v: Vector) -> Array:
-    return functools.reduce(jnp.logical_and, each(lambda a, b: jnp.all(a == b), u, v))
+    return over_leaves(jnp.logical_and, jnp.all, each(lambda a, b: jnp.all(a == b), *merged(u, v)))
 
 
 def quotient(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
