@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxls._core.options import Options
-from jaxls._core.parts import part, require, require_choice
+from jaxls._core.parts import MAX_COMPILED, Skeleton, part, require, require_choice, split
 from jaxls._inputs import outputs
 from jaxls._inputs.arguments import Arguments, caller, require_function, trace_with
 from jaxls._linalg import linalg
@@ -106,12 +106,14 @@ class Residuals(Differentiated, SumOfSquares):
         cost, pulls = self._cost(r)
         return cost, vec.conj(pull(pulls)[0]), aux
 
-    def _by_columns(self, columns: Way, x: Vector) -> tuple[Array, Vector, Any]:
-        r, aux = self._flat(x)
-        cost, pulls = self._cost(r)
+    def _gradient(self, x: Vector, r: Array, columns: Array) -> Vector:
+        pulls = self._cost(r)[1][None, :]
         # A slope may be infinite at a bound, in a residual that is 0 there.
-        terms = jnp.where(pulls[None, :] == 0, 0, columns(x) * pulls[None, :])
-        return cost, vec.unravel(jnp.sum(terms, axis=1), x), aux
+        return vec.unravel(jnp.sum(jnp.where(pulls == 0, 0, columns * pulls), axis=1), x)
+
+    def _by_columns(self, x: Vector) -> tuple[Array, Vector, Any]:
+        r, aux = self._flat(x)
+        return self._cost(r)[0], self._gradient(x, r, self.derivative("columns", x)), aux
 
     def _column_ways(self) -> list[Way]:
         if (given := self.given_columns) is not None:
@@ -147,14 +149,13 @@ class Residuals(Differentiated, SumOfSquares):
         return gram
 
     def ways(self, name: str) -> list[Way]:
-        by_columns = functools.partial(
-            self._by_columns, functools.partial(self.derivative, "columns")
-        )
         if name == "evaluate":
             reverse = self.given_columns is None and self.autodiff == "reverse"
-            return [self._by_pullback, by_columns] if reverse else [by_columns]
+            return [self._by_pullback, self._by_columns] if reverse else [self._by_columns]
         if name == "columns":
             return self._column_ways()
+        if name == "mended":
+            return [self._mended_at_once]
         if name == "gram":
             linear = lambda function, flat: jax.linearize(function, flat)[1]
             products = linear, autodiff.transposed_product, autodiff.differenced_product
@@ -177,40 +178,66 @@ class Residuals(Differentiated, SumOfSquares):
         columns = self.columns(x, True)
         return lambda v: vec.unravel(matmul(columns, matmul(vec.ravel(v), columns)), x)
 
-    def _differences(self, x: Vector) -> Array:
-        """Jᵀ by central differences over ε^⅓ of each variable, one-sided at a bound."""
-        flat, function = vec.ravel(x), self._of_flat(x)
+    def _by_stencil(self, x: Vector, column: Callable[[Array, Array], Array]) -> Array:
+        """Jᵀ from `column(points, axis)`, where the points are x and its two neighbours on an axis.
+
+        Those lie ε^⅓ of the variable away, or on a bound.
+        """
+        flat = vec.ravel(x)
         sizes = jnp.where(flat == 0, jnp.minimum(linalg.magnitude(flat), 1), jnp.abs(flat))
-        steps = vec.epsilon(x) ** (1 / 3) * sizes
+        steps = jnp.outer(jnp.array([0, 1, -1], flat.dtype), vec.epsilon(x) ** (1 / 3) * sizes)
+        inside = jax.vmap(lambda point: vec.ravel(self.box.sides.clip(vec.unravel(point, x))))
+        return autodiff.one_by_one(lambda axis: column(inside(flat + axis * steps), axis), flat)
 
-        def column(axis: Array) -> Array:
-            def end(sign: Array) -> tuple[Array, Array]:
-                point = vec.ravel(self.box.sides.clip(vec.unravel(flat + sign * axis * steps, x)))
-                return function(point), jnp.sum(axis * point)
+    def _differences(self, x: Vector) -> Array:
+        def column(points: Array, axis: Array) -> Array:
+            return _slope(lax.map(self._of_flat(x), points[1:]), points[1:], axis)
 
-            values, places = lax.map(end, jnp.array([1, -1], flat.dtype))
-            width = vec.ratio(1, places[0] - places[1]).astype(values.dtype)
-            return (values[0] - values[1]) * width
+        return self._by_stencil(x, column)
 
-        return autodiff.one_by_one(column, flat)
+    def _mended_at_once(self, x: Vector) -> tuple[Array, Array]:
+        """As `_mended`, with one copy of the model in the program."""
+
+        def column(points: Array, axis: Array) -> Array:
+            r, slopes = jax.vmap(lambda at: jax.jvp(self._of_flat(x), (at,), (axis,)))(points)
+            difference = _slope(r[1:], points[1:], axis)
+            return jnp.stack([r[0], jnp.where(jnp.isfinite(slopes[0]), slopes[0], difference)])
+
+        both = self._by_stencil(x, column)
+        return both[0, 0], both[:, 1]
 
     def can_mend(self, x: Vector) -> bool:
         n = vec.dimension(x)
         small = n <= _MOST_MENDED_UNKNOWNS and not vec.exceeds(n * self.rows, _MOST_MENDED)
         return small and self.given_columns is None and not vec.is_explicitly_sharded(x)
 
-    def _mended(self, x: Vector) -> Array:
+    def _mended(self, x: Vector) -> tuple[Array, Array]:
+        """The residuals, and Jᵀ with differences for the entries that are not finite."""
+        if self.has("mended", x):
+            skeleton, data = split(self)
+            return _traced_once(skeleton)(data, x)
         columns = self.derivative("columns", x)
-        # Beside the entries that overflow to NaN are some that overflow to infinity.
-        return jnp.where(jnp.isfinite(columns), columns, self._differences(x).astype(columns.dtype))
+        differences = self._differences(x).astype(columns.dtype)
+        return self._flat(x)[0], jnp.where(jnp.isfinite(columns), columns, differences)
 
     def mended_columns(self, x: Vector, weighted: bool) -> Array:
         if not self.can_mend(x):
             return self.columns(x, weighted)
-        return self._weighted(self._mended(x), x, weighted)
+        return self._weighted(self._mended(x)[1], x, weighted)
 
     def mended_gradient(self, x: Vector) -> Vector:
-        return self._by_columns(self._mended, x)[1]
+        return self._gradient(x, *self._mended(x))
+
+
+@functools.lru_cache(MAX_COMPILED)
+def _traced_once(skeleton: Skeleton) -> Any:
+    """Every site that evaluates a fit may need the repair, so all call one traced function."""
+    return jax.jit(lambda data, x: skeleton.fill(data)._mended_at_once(x))
+
+
+def _slope(ends: Array, points: Array, axis: Array) -> Array:
+    width = jnp.sum(axis * (points[0] - points[1]))
+    return (ends[0] - ends[1]) * vec.ratio(1, width).astype(ends.dtype)
 
 
 def flat_shape(tree: Any) -> Any:
