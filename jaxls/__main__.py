@@ -42,7 +42,7 @@ def fit_curves() -> None:
 
     print(f"\nOne noisy decay, whose true parameters are {truth[0].round(3)}")
     print(fit(observed[0]), flush=True)
-    seconds, fit_all = [], jax.jit(jax.vmap(fit))
+    seconds, fit_all = [], jax.vmap(fit)
     for _ in range(2):
         start = time.perf_counter()
         fits = jax.block_until_ready(fit_all(observed))

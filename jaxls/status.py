@@ -51,7 +51,7 @@ class Status(_Code):
     INVALID_BOUNDS = 17
     """A traced lower bound is above its upper bound, or one is NaN."""
     UNVERIFIED = 18
-    """The start is stationary, but the check ran out before it could rule out a saddle."""
+    """The check left doubt: `verify="quick"` made no inquiry, or it could not rule out a saddle."""
     INFEASIBLE = 19
     """The constraints' violation cannot be lowered any further, and is not 0."""
 

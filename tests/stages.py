@@ -27,7 +27,7 @@ def problem_of(fun, x):
 
 
 def at(stage, fun, x, start=(0, 0), limit=10_000):
-    """`stage(problem, inspection, meter)`, at x after a solve from `start`."""
+    """`stage(inspection, meter)`, at x after a solve from `start`."""
 
     def staged(problem, x, start):
         so_far = SoFar(
@@ -36,25 +36,24 @@ def at(stage, fun, x, start=(0, 0), limit=10_000):
             effort=Effort(jnp.int32(0)),
             best_distance=jnp.zeros(()),
             has_stopped=jnp.asarray(True),
-            trusts_start=True,
         )
         meter = Meter(used=jnp.int32(1), products=jnp.int32(0), limit=limit)
         rtol = jnp.asarray(1.5e-8)
-        return stage(problem, *inspect(problem, problem.evaluate(x), so_far, rtol, True, meter))
+        return stage(*inspect(problem, problem.evaluate(x), so_far, rtol, True, meter))
 
     x, start = np.array(x, float), np.array(start, float)
     return run(staged, problem_of(fun, x), (x,), (start,))
 
 
-def certificate(problem, seen, meter):
-    near, meter = probe_nearby(problem, seen, False, meter)
+def certificate(seen, meter):
+    near, meter = probe_nearby(seen, False, meter)
     return certify(seen, near), meter
 
 
-def whole_check(problem, seen, meter, may_go_back=False):
-    near, meter = probe_nearby(problem, seen, True, meter)
+def whole_check(seen, meter):
+    near, meter = probe_nearby(seen, True, meter)
     first = certify(seen, near)
-    look = lambda _: inquire(problem, seen, near, first, may_go_back, meter)
+    look = lambda _: inquire(seen, near, first, meter)
     return seldom(first.outcome == Outcome.DOUBT.value, look, (first, meter))
 
 

@@ -25,8 +25,9 @@ def peak(p):
     [
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1300),
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1650),
-        (jaxls.minimize, rosenbrock, {}, 5500),
-        (jaxls.least_squares, valley, {}, 7300),
+        (jaxls.minimize, rosenbrock, {}, 5200),
+        (jaxls.minimize, rosenbrock, {"verify": "quick"}, 2600),
+        (jaxls.least_squares, valley, {}, 6300),
     ],
 )
 def test_operations_in_the_program(solve, fun, options, most):
@@ -50,6 +51,11 @@ def test_evaluations_of_a_plain_fit(solve, reduce, most):
     assert result.success.all()
     means = {count: float(np.mean(getattr(result, count))) for count in most}
     assert all(means[count] <= most[count] for count in most), means
+
+
+def test_copies_of_a_fits_model():
+    fit = lambda y: jaxls.curve_fit(lambda t, a, b: a * jnp.tanh(b * t), T, y, [1.0, 1])
+    assert 1 < jax.jit(fit).lower(T).as_text().count("stablehlo.tanh") <= 12
 
 
 def test_a_trust_region_does_not_leap_where_a_diagonal_entry_is_near_zero():

@@ -48,6 +48,23 @@ def test_a_runaway_ends_promptly_and_its_twin_is_solved(name, dtype):
     assert twin.success and np.all(abs(twin.x - np.array(truth)) < 4 * twin.stderr)
 
 
+@both_precisions
+def test_runaways_that_rounding_hides_or_that_bend_sharply(dtype):
+    decline = lambda t, a, b, c: a * (1 + t / b) ** -c
+    lognormal = lambda t, a, m, w: jnp.exp(a - ((t - m) / w) ** 2 / 2)
+    for seed in range(4):
+        scatter = np.random.default_rng(seed).normal(1, 0.003, len(T))
+        faster = fit(decline, 5 * np.exp(-T / 2 - T**2 / 50) * scatter, [5, 2, 2], dtype)
+        convex = fit(lognormal, 30 * np.exp(T**2 / 50 - T / 2) * scatter, [4, -1, 2], dtype)
+        assert not faster.success and convex.status == Status.PLATEAU and convex.nit < 600
+
+
+def test_an_amplitude_of_zero_does_not_hide_a_lost_rate():
+    decay = lambda t, a, rate, c: a * jnp.exp(-rate * (t + 0.2)) + c
+    found = fit(decay, np.exp(-T) + NOISE / 50, [1500, 600, 0], np.float32)
+    assert found.success and abs(found.x[1] - 1) < 0.1
+
+
 def test_a_saturated_model_or_a_lost_rate_is_no_success():
     step = lambda t, height, at: height * jnp.tanh(t + 2000 - at)
     saturated = fit(step, np.tanh(T - 1) + NOISE / 50, [1, 1], np.float64)

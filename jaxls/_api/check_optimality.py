@@ -114,9 +114,9 @@ def examine(
         has_stopped=jnp.asarray(True),
     )
     seen, meter = inspect(problem, point, so_far, rtol, True, meter)
-    nearby, meter = probe_nearby(problem, seen, True, meter)
+    nearby, meter = probe_nearby(seen, True, meter)
     first = certify(seen, nearby)
-    look = lambda _: inquire(problem, seen, nearby, first, False, meter)[0]
+    look = lambda _: inquire(seen, nearby, first, meter)[0]
     ending = vec.seldom(first.outcome == Outcome.DOUBT.value, look, first)
     found = first_of((_is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome)
     curvature = seen.curvature

@@ -64,7 +64,8 @@ def solve_now(call: Call, options: Options, after_each: Callable[[], None]) -> R
     """Solve beneath any `vmap` and `grad`. None if the solve must join the caller's program."""
     if is_top_level():
         return solve_concrete(call, (), options, after_each)
-    result = eager.beneath(lambda *given: solve_concrete(*given, options, after_each), call)
+    concrete = lambda call, levels: solve_concrete(call, levels, options, after_each)
+    result = eager.beneath(concrete, call)
     if result is None:
         return None
     large = {name: getattr(result, name) for name in ("packed_state", "history", "hess_inv")}

@@ -148,6 +148,7 @@ class DefaultRule:
             effort=Effort(situation.effort),
             best_distance=state.best_distance,
             has_stopped=situation.claim != Claim.LONG.value,
+            can_restart=situation.stepper.recovers,
             trusts_start=state.has_restarted,
         )
         # Measuring the curvature evaluates f at x, which counts as the first evaluation.
@@ -157,11 +158,11 @@ class DefaultRule:
         seen, meter = inspect(problem, point, so_far, rtol, thorough, meter)
 
         def conclude() -> tuple[Conclusion, Meter]:
-            near, after = probe_nearby(problem, seen, thorough, meter)
+            near, after = probe_nearby(seen, thorough, meter)
             first = certify(seen, near)
             if not self.inquires:
                 return first, after
-            look = lambda _: inquire(problem, seen, near, first, situation.stepper.recovers, after)
+            look = lambda _: inquire(seen, near, first, after)
             in_doubt = thorough & (first.outcome == Outcome.DOUBT.value)
             return vec.seldom(in_doubt, look, (first, after))
 

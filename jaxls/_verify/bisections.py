@@ -21,8 +21,10 @@ def level_of(seen: Inspection, noise: Array) -> Array:
 
 def toward_edge(seen: Inspection, side: Line, rose_at: Array, noise: Array) -> Line:
     """Bisect for where f begins to rise. Each twin measures the decay length farther in."""
+    far = jnp.maximum(quotient(limits.FARTHEST, side.length), rose_at)
     return side._replace(
-        first_step=jnp.maximum(quotient(limits.FARTHEST, side.length), rose_at) / 2,
+        # Off the round steps. At step 1 an amplitude is exactly 0, and hides the other variables.
+        first_step=far * (1 + limits.LOCAL) / 2,
         is_scan=jnp.asarray(False),
         level=level_of(seen, noise),
         twin_gap=jnp.full_like(noise, limits.INWARD),
@@ -47,18 +49,19 @@ def dies_away(seen: Inspection, samples: Samples, direction: Vector) -> Array:
 
 
 def _travelled(seen: Inspection) -> Vector:
-    return seen.whole_space.tangent(seen.so_far.start, vec.sub(seen.point.x, seen.so_far.start))
+    return seen.problem.space.tangent(seen.so_far.start, vec.sub(seen.point.x, seen.so_far.start))
 
 
 def from_start(seen: Inspection) -> Line:
     """A bisection with a level that nothing meets, so at 1, 1/2, 1/4 and so on of the way to x."""
-    one = jnp.ones_like(seen.value)
+    one, so_far = jnp.ones_like(seen.value), seen.so_far
+    value = so_far.start_value.astype(seen.point.value.dtype)
     return Line(
-        origin=seen.point._replace(
-            x=seen.so_far.start, value=seen.so_far.start_value.astype(seen.point.value.dtype)
-        ),
+        origin=seen.point._replace(x=so_far.start, value=value),
         direction=_travelled(seen),
         length=one,
+        slope=0 * one,
+        curvature=0 * one,
         first_step=one,
         last_step=one,
         is_scan=jnp.asarray(False),
@@ -69,14 +72,12 @@ def from_start(seen: Inspection) -> Line:
 
 def trusted_share(seen: Inspection, samples: Samples) -> Array:
     """Of the way, the most at which f is under its start and changes as its slopes say, or 0."""
-    pairs = samples.all
+    pairs, first = samples.all, seen.so_far.start_value
     # In a well the slopes are so steep that a wide miss could be a small share of the growth.
-    size = limits.SWAMPED * jnp.maximum(
-        jnp.abs(seen.so_far.start_value + pairs.change), -pairs.change
-    )
+    size = limits.SWAMPED * jnp.maximum(jnp.abs(first + pairs.change), -pairs.change)
     agrees = pairs.noise < limits.SWAMPED * jnp.minimum(jnp.abs(pairs.growth), size)
     return jnp.max(jnp.where(agrees & (pairs.change < 0), pairs.step, 0))
 
 
 def point_at(seen: Inspection, share: Array) -> Vector:
-    return seen.whole_space.curve(seen.so_far.start, _travelled(seen), share)[0]
+    return seen.problem.space.curve(seen.so_far.start, _travelled(seen), share)[0]

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, quotient
-from jaxls._problem.problem import Problem, Seen
+from jaxls._problem.problem import Seen
 from jaxls._problem.space import Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
@@ -48,7 +48,6 @@ class Nearby(NamedTuple):
     error: Array  # in x, relative
     change: Array  # of f along Newton's step
     mismatch: Array  # of the slope there, as a share of the model's rise in slope
-    overshoots: Array  # that slope is uphill
     grad: Array  # there, raveled. Only a small problem keeps it.
 
 
@@ -102,21 +101,14 @@ def _clearly_falls(seen: Inspection, near: Nearby) -> Array:
     return falls & (_gain(seen) > limits.RISEN * seen.margin(near.noise))
 
 
-def may_be_rounding(seen: Inspection, noise: Array) -> Array:
-    """Whether f, and its fall since the start, have under two good digits."""
-    large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(seen.value), seen.descent)
-    return large & (seen.value != 0)
-
-
-def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
+def _probe(seen: Inspection, near: Nearby) -> Nearby:
     point, curvature, is_newtons = seen.point, seen.curvature, near.probes == _NEWTONS_PROBE
     nudge = neighbour(
         seen.space, point.x, curvature.scales.peers, seen.eps, jnp.maximum(near.probes - 1, 0)
     )
     direction = vec.select(is_newtons, curvature.newton.vector, nudge)
     step = jnp.where(is_newtons, _step(seen), 1)
-    found = problem.evaluate_along(point, direction, step)
-    found = found._replace(change=vec.shared(found.change))
+    found = seen.problem.evaluate_along(point, direction, step)
     slope = vec.dot(point.ambient_grad, direction)
     miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
     noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
@@ -130,13 +122,11 @@ def _probe(problem: Problem, seen: Inspection, near: Nearby) -> Nearby:
         noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
         error=jnp.maximum(near.error, jnp.where(counts, seen.share_of_size(miss), 0)),
     )
-    there = {"change": found.change, "mismatch": mismatch, "overshoots": found.slope > 0}
-    return vec.select(is_newtons, after._replace(**there, grad=grad), after)
+    there = after._replace(change=found.change, mismatch=mismatch, grad=grad)
+    return vec.select(is_newtons, there, after)
 
 
-def probe_nearby(
-    problem: Problem, seen: Inspection, thorough: Any, meter: Meter
-) -> tuple[Nearby, Meter]:
+def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby, Meter]:
     zero, valley = jnp.zeros_like(seen.value), seen.curvature.valley
     start = Nearby(
         probes=jnp.int32(0),
@@ -144,11 +134,10 @@ def probe_nearby(
         error=zero,
         change=zero,
         mismatch=zero,
-        overshoots=jnp.asarray(False),
         grad=jnp.zeros_like(valley.roots) if valley else zero,
     )
     last = vec.select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
-    probe = lambda near: _probe(problem, seen, near)
+    probe = lambda near: _probe(seen, near)
     return evaluate_while(lambda near: near.probes <= last, probe, start, meter)
 
 
@@ -166,7 +155,7 @@ def certify(seen: Inspection, near: Nearby) -> Conclusion:
     is_local = follows & (near.mismatch < limits.FOLLOWS_CLOSELY)
     is_local |= seen.share_of_reach(curvature.newton.vector) < limits.LOCAL
     outcome = first_of(
-        (has_stopped & may_be_rounding(seen, near.noise) & (seen.descent > 0), Outcome.DOUBT),
+        (seen.must_go_back(near.noise), Outcome.DOUBT),
         (advances & (is_plain | is_local), Outcome.LOWER),
         (~is_plain, Outcome.DOUBT),
         (settled, Outcome.MINIMUM),

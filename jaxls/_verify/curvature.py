@@ -1,7 +1,7 @@
 """What the Hessian says about a point, and how its products are had."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,6 +49,7 @@ class Products(NamedTuple):
     apply: Operator
     precision: float  # relative
     cost: int = 0  # of each, in evaluations
+    most: Any = None  # that the budget allows
 
 
 def hessian_products(problem: Problem, point: Point, start: Vector) -> Products:

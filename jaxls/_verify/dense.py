@@ -7,7 +7,6 @@ loses curvature under ε of its diagonal to rounding, but for a fit these produc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxls._linalg import rank
@@ -34,9 +33,9 @@ class Axes(NamedTuple):
 
 
 def conjugate_axes(
-    products: Products, x: Vector, held: Array, pivots: Any = True, last: Any = -1, most: Any = None
+    products: Products, x: Vector, held: Array, pivots: Any = True, last: Any = -1
 ) -> Axes:
-    """In at most `most` products. Each row takes one, or up to three if `pivots` are chosen.
+    """Each row takes one product, or up to three if `pivots` are chosen.
 
     Without pivots, the variable `last` is done last, so that no other row moves it.
     """
@@ -55,7 +54,7 @@ def conjugate_axes(
         partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
         coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
         pivot = (jnp.abs(curvature) >= limits.PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
-        pivot = vec.select(pivots, pivot, np.True_)
+        pivot = vec.select(pivots, pivot, jnp.asarray(True))
         # If both rows are small beside their coupling, as in x·y, their difference is not.
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
@@ -90,7 +89,7 @@ def conjugate_axes(
         attempt=none,
         products=none,
     )
-    is_open = lambda s: (s.current <= 2 * n) & (most is None or s.products < most)
+    is_open = lambda s: (s.current <= 2 * n) & (products.most is None or s.products < products.most)
     return lax.while_loop(is_open, measure, start)
 
 
@@ -101,16 +100,10 @@ def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
 
 
 def measure(
-    space: Space,
-    point: Point,
-    start: Vector,
-    products: Products,
-    eps: float,
-    pivots: Any,
-    most: Any,
+    space: Space, point: Point, start: Vector, products: Products, eps: float, pivots: Any
 ) -> Curvature:
     x, held = point.x, ~space.free_entries(point.x)
-    found = conjugate_axes(products, x, held, pivots, most=most)
+    found = conjugate_axes(products, x, held, pivots)
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
     scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)

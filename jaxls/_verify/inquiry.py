@@ -1,16 +1,13 @@
 """The check's second part: sample f around a point that is in doubt, and name what that shows."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, select
-from jaxls._problem.problem import Problem
 from jaxls._verify import bisections, profile, scan
 from jaxls._verify import thresholds as limits
-from jaxls._verify.certificate import Conclusion, Nearby, Outcome, is_settled, may_be_rounding
+from jaxls._verify.certificate import Conclusion, Nearby, Outcome, is_settled
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter
 
@@ -19,10 +16,9 @@ def is_a_well(seen: Inspection, noise: Array) -> Array:
     """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
     unexplained = limits.SWAMPED * noise > seen.eps * seen.curvature.scales.energy
     # In a well the curvature is rounding too, and would explain any noise.
-    dwarfs_start = (limits.SWAMPED * noise > jnp.abs(seen.so_far.start_value)) & (
-        seen.so_far.start_value != 0
-    )
-    return may_be_rounding(seen, noise) & (unexplained | dwarfs_start)
+    first = seen.so_far.start_value
+    dwarfs_start = (limits.SWAMPED * noise > jnp.abs(first)) & (first != 0)
+    return seen.is_all_noise(noise) & (unexplained | dwarfs_start)
 
 
 def is_hidden(seen: Inspection, noise: Array) -> Array:
@@ -45,9 +41,8 @@ def is_constant(seen: Inspection, scanned: scan.Scan) -> Array:
     """A loss of exactly 0 that nothing can change has been reached. Any other constant has not."""
     unfelt = vec.max_abs(seen.curvature.scales.diagonal) == 0
     held = seen.space.sides.hold(seen.point.x, seen.point.ambient_grad)
-    return (
-        unfelt & jnp.all(scanned.responses <= scan.Response.NONE.value) & (seen.value != 0) & ~held
-    )
+    unmoved = jnp.all(scanned.responses <= scan.Response.NONE.value)
+    return unfelt & unmoved & (seen.value != 0) & ~held
 
 
 def _leaders(seen: Inspection, v: Vector) -> Vector:
@@ -58,22 +53,14 @@ def _leaders(seen: Inspection, v: Vector) -> Vector:
 
 
 def inquire(
-    problem: Problem,
-    seen: Inspection,
-    near: Nearby,
-    first: Conclusion,
-    may_go_back: Any,
-    meter: Meter,
+    seen: Inspection, near: Nearby, first: Conclusion, meter: Meter
 ) -> tuple[Conclusion, Meter]:
     """The conclusion in place of the certificate's, which is `first`."""
-    walked, meter = profile.findings(problem, seen, near, first.by_model, meter)
+    walked, meter = profile.findings(seen, near, first.by_model, meter)
     settled, walked_down = first.by_model & is_settled(seen, near), walked.change < 0
     decided = settled | first.advances | walked.runs_away | walked_down | walked.at_kink
-    scans, may_go_back = (
-        seen.so_far.has_stopped & ~decided,
-        may_go_back & seen.so_far.has_stopped & (seen.descent > 0),
-    )
-    scanned, meter = scan.scan_rays(problem, seen, near.noise, scans, may_go_back, meter)
+    scans = seen.so_far.has_stopped & ~decided
+    scanned, meter = scan.scan_rays(seen, near.noise, scans, meter)
 
     samples, noise = scanned.samples, scanned.samples.noise
     went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(seen, samples)

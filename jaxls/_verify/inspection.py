@@ -1,6 +1,5 @@
 """Everything that is known about a point before f is probed."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
 from jaxls._verify import dense, iterative
 from jaxls._verify import thresholds as limits
-from jaxls._verify.curvature import Curvature, hessian_products
+from jaxls._verify.curvature import Curvature
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floors_at, is_negligible, largest_of, relative
@@ -27,11 +26,12 @@ class SoFar(NamedTuple):
     effort: Effort
     best_distance: Array  # the shortest of Newton's steps so far
     has_stopped: Array  # if not, it is only looked at for a valley or a kink
+    can_restart: bool = False
     trusts_start: Any = False  # f was found to be good there
 
 
 class Inspection(NamedTuple):
-    whole_space: Space
+    problem: Problem
     space: Space  # the face on which x lies
     point: Point
     so_far: SoFar
@@ -70,6 +70,15 @@ class Inspection(NamedTuple):
         """Whether noise is far beyond what rounding x or f explains, so that terms cancel in f."""
         return limits.SWAMPED * noise > self.curvature.scales.least_noise + self.cancellation
 
+    def is_all_noise(self, noise: Array) -> Array:
+        """Whether f, and its fall since the start, have under two good digits."""
+        large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(self.value), self.descent)
+        return large & (self.value != 0)
+
+    def must_go_back(self, noise: Array) -> Array:
+        may = self.so_far.has_stopped & self.so_far.can_restart
+        return may & self.is_all_noise(noise) & (self.descent > 0)
+
     def least_firmness(self, margin: Array) -> Array:
         """Of an axis that needs no scan. Terms that cancel in f cancel worse in its curvature."""
         is_noisy = self.is_unexplained(margin / limits.NOISE_MARGIN)
@@ -86,9 +95,8 @@ class Inspection(NamedTuple):
 
 def is_small(space: Space, x: Vector) -> bool:
     """Whether all of the curvature is measured."""
-    return (
-        space.is_flat and vec.dimension(x) <= limits.MAX_AXES and not vec.is_explicitly_sharded(x)
-    )
+    is_few = vec.dimension(x) <= limits.MAX_AXES
+    return space.is_flat and is_few and not vec.is_explicitly_sharded(x)
 
 
 def inspect(
@@ -98,13 +106,12 @@ def inspect(
     # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
     least_slope = limits.FELT * eps * jnp.abs(point.value).astype(rtol.dtype) / largest_of(x, start)
     space = problem.space.face(point, least_slope)
-    products = hessian_products(dataclasses.replace(problem, space=space), point, start)
-    most = meter.most_products(products.cost)
+    products = meter.products_at(problem, space, point, start)
     if is_small(space, x):
-        curvature = dense.measure(space, point, start, products, eps, thorough, most)
+        curvature = dense.measure(space, point, start, products, eps, thorough)
     else:
         curvature = iterative.measure(
-            space, point, start, products, eps, problem.preconditioner, effort, most
+            space, point, start, products, eps, problem.preconditioner, effort
         )
     value = point.value.astype(rtol.dtype)
     # Toward a singular root, a valley narrows for ever. So after many steps, f need only vanish.
@@ -119,7 +126,7 @@ def inspect(
     so_far = so_far._replace(start_value=so_far.start_value.astype(rtol.dtype))
     descent = jnp.maximum(so_far.start_value - value, 0)
     return Inspection(
-        whole_space=problem.space,
+        problem=problem,
         space=space,
         point=point,
         so_far=so_far,
@@ -134,4 +141,4 @@ def inspect(
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
         # to rtol² of itself, or, if its minimum is 0, to rtol⁴ of its terms and its descent.
         tolerable_gain=rtol**2 * (jnp.abs(value) + rtol**2 * (scales.energy + descent)),
-    ), meter.with_products(curvature.products, products.cost)
+    ), meter.with_products(products, curvature.products)

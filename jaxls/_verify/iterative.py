@@ -115,10 +115,9 @@ def measure(
     eps: float,
     preconditioner: Operator | None,
     effort: Effort,
-    most: Array | None,
 ) -> Curvature:
-    """With at most `most` products."""
-    x, weak, fixed = point.x, rank.WEAK * products.precision, _PASSES * _PROBES
+    x, weak = point.x, rank.WEAK * products.precision
+    most, fixed = products.most, _PASSES * _PROBES
 
     def hessian(v: Vector) -> Vector:
         if most is None:

@@ -11,6 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Vector
+from jaxls._problem.problem import Problem
+from jaxls._problem.space import Point, Space
+from jaxls._verify.curvature import Products, hessian_products
 
 State = TypeVar("State")
 
@@ -20,14 +24,14 @@ class Meter(NamedTuple):
     products: Array
     limit: Any
 
-    def most_products(self, cost: int) -> Array | None:
-        """If each takes `cost` evaluations. None if they take none."""
-        return (self.limit - self.used) // cost if cost else None
+    def products_at(self, problem: Problem, face: Space, point: Point, start: Vector) -> Products:
+        found = hessian_products(Problem(problem.objective, face), point, start)
+        return found._replace(most=(self.limit - self.used) // found.cost if found.cost else None)
 
-    def with_products(self, made: Array, cost: int) -> "Meter":
+    def with_products(self, products: Products, made: Array) -> "Meter":
         used = self.used
-        if cost:
-            used = jnp.where(made < self.most_products(cost), used + cost * made, self.limit + 1)
+        if products.cost:
+            used = jnp.where(made < products.most, used + products.cost * made, self.limit + 1)
         return self._replace(used=used, products=self.products + made)
 
 

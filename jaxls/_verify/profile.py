@@ -4,7 +4,6 @@ A straight scan rises on both sides of a valley that bends, and of a kink. The p
 floor. Each *station* on it is predicted along the tangent, and corrected by Newton's steps.
 """
 
-import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +14,8 @@ from jax import Array, lax
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, matmul, quotient, select
-from jaxls._problem.problem import Problem
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import Nearby
-from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import conjugate_axes
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
@@ -95,16 +92,15 @@ class Profile(NamedTuple):
 
 
 def _station_at(
-    problem: Problem, seen: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
+    seen: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
 ) -> tuple[Station, Array, Meter]:
     """With Newton's step from there to the floor."""
+    problem = seen.problem
     point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, seen.point.x)))
     face, x = problem.space.face(point), vec.ravel(point.x)
-    products = hessian_products(dataclasses.replace(problem, space=face), point, seen.so_far.start)
+    products = meter.products_at(problem, face, point, seen.so_far.start)
     held = ~face.free_entries(point.x)
-    axes = conjugate_axes(
-        products, point.x, held, False, leader, meter.most_products(products.cost)
-    )
+    axes = conjugate_axes(products, point.x, held, False, leader)
     others = (jnp.arange(len(x), dtype=jnp.int32) != leader) & ~held
     slopes = matmul(axes.rows, vec.ravel(point.grad))
     strong = rank.is_strong(axes.strengths, products.precision)
@@ -127,7 +123,7 @@ def _station_at(
         is_on_floor=jnp.isfinite(change + margin) & (-jnp.sum(steps * slopes) / 2 <= margin),
         is_firm=jnp.all(~others | (strong & (axes.curvatures > 0))),
     )
-    return station, matmul(steps, axes.rows), meter.with_products(axes.products, products.cost)
+    return station, matmul(steps, axes.rows), meter.with_products(products, axes.products)
 
 
 def _by_powers(last: Station, stride: Array, leader: Array) -> Array:
@@ -139,13 +135,7 @@ def _by_powers(last: Station, stride: Array, leader: Array) -> Array:
 
 
 def next_station(
-    problem: Problem,
-    seen: Inspection,
-    last: Station,
-    stride: Array,
-    leader: Array,
-    margin: Array,
-    meter: Meter,
+    seen: Inspection, last: Station, stride: Array, leader: Array, margin: Array, meter: Meter
 ) -> tuple[Station, Meter]:
     """From the better of two predictions, take Newton's steps, each halved until f falls."""
 
@@ -153,7 +143,7 @@ def next_station(
         now, step, trials = carry
         is_second = (trials == 1) & (stride != 0)
         x = jnp.where(is_second, _by_powers(last, stride, leader), now.x + step)
-        found, newton, meter = _station_at(problem, seen, x, leader, margin, meter)
+        found, newton, meter = _station_at(seen, x, leader, margin, meter)
         better = found.change < now.change + jnp.minimum(found.margin, now.margin)
         shorter = jnp.where(is_second, step, step / 2)
         now, step = vec.branch(better, lambda _: (found, newton), (now, shorter))
@@ -227,14 +217,12 @@ def _next_side(route: Route, now: Profile) -> Profile:
     return now._replace(side=side, stations=none, level=none, plane=centre.change, last=centre)
 
 
-def walk(
-    problem: Problem, seen: Inspection, route: Route, margin: Array, meter: Meter
-) -> tuple[Profile, Meter]:
+def walk(seen: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[Profile, Meter]:
     """Find the floor at x, and follow it outward and then inward until each side ends."""
 
     def one_station(now: Profile, meter: Meter) -> tuple[Profile, Meter]:
         stride = _stride(route, now)
-        station, meter = next_station(problem, seen, now.last, stride, route.leader, margin, meter)
+        station, meter = next_station(seen, now.last, stride, route.leader, margin, meter)
         return _with_station(route, now, stride, station), meter
 
     x, zero, none = vec.ravel(seen.point.x), jnp.zeros_like(margin), jnp.int32(0)
@@ -351,7 +339,7 @@ class Findings(NamedTuple):
 
 
 def findings(
-    problem: Problem, seen: Inspection, near: Nearby, follows_model: Array, meter: Meter
+    seen: Inspection, near: Nearby, follows_model: Array, meter: Meter
 ) -> tuple[Findings, Meter]:
     """Along a valley, or else across a kink."""
     x, no, valley = seen.point.x, jnp.asarray(False), seen.curvature.valley
@@ -361,9 +349,10 @@ def findings(
     jumps = jnp.abs(quotient(near.grad, valley.roots))
     kinked, leader = lax.argmax(jumps, 0, jnp.int32), valley.leader(seen.valley_width)
     is_alone = jnp.sum(vec.count(jumps > limits.ALIGNED * jumps[kinked])) == 1
-    across = across_kink(seen, jnp.where(is_alone & near.overshoots & ~follows_model, kinked, -1))
+    overshoots = jnp.sum(near.grad * vec.ravel(seen.curvature.newton.vector)) > 0
+    across = across_kink(seen, jnp.where(is_alone & overshoots & ~follows_model, kinked, -1))
     route = select(in_valley := leader >= 0, along_valley(seen, leader, valley.reach), across)
-    found, meter = walk(problem, seen, route, seen.margin(near.noise), meter)
+    found, meter = walk(seen, route, seen.margin(near.noise), meter)
     return Findings(
         runs_away=in_valley & runs_away(found),
         may_run_away=lambda margin: in_valley & may_run_away(found, route, margin),

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, quotient, select
-from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
@@ -21,6 +20,8 @@ class Line(NamedTuple):
     origin: Point
     direction: Vector
     length: Array  # of the direction, in reaches
+    slope: Array
+    curvature: Array
     first_step: Array
     last_step: Array
     is_scan: Array
@@ -65,7 +66,7 @@ class Reading(enum.IntEnum):
 
 
 class Samples(NamedTuple):
-    count: Array
+    taken: Array
     pairs: Array  # a row for each, and zeros after the last
     readings: Array
     noise: Array  # of f near x
@@ -81,7 +82,7 @@ class Samples(NamedTuple):
 
 def no_samples(noise: Array, step: Array) -> Samples:
     return Samples(
-        count=jnp.int32(0),
+        taken=jnp.int32(0),
         pairs=jnp.zeros((limits.MAX_SAMPLES, len(Pair._fields)), noise.dtype),
         readings=jnp.zeros(limits.MAX_SAMPLES, jnp.int32),
         noise=noise,
@@ -90,14 +91,14 @@ def no_samples(noise: Array, step: Array) -> Samples:
 
 
 def measure(
-    problem: Problem, seen: Inspection, line: Line, step: Array, margin: Array, meter: Meter
+    seen: Inspection, line: Line, step: Array, margin: Array, meter: Meter
 ) -> tuple[Pair, Array, Meter]:
     """The pair at `step`, and whether bounds have taken away half of that step or more."""
 
     def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gap, row, blocked = carry
         is_first, at = gap == 0, step + gap
-        found = problem.evaluate_along(line.origin, line.direction, at)
+        found = seen.problem.evaluate_along(line.origin, line.direction, at)
         if (bend := seen.space.bend(line.origin, line.direction, at, found.point)) is not None:
             made = seen.share_of_reach(vec.sub(found.point.x, line.origin.x))
             blocked = bend.clipped & (made <= at * line.length / 2)
@@ -147,16 +148,18 @@ def read(seen: Inspection, line: Line, before: Samples, pair: Pair, blocked: Arr
     margin = margin_at(seen, before.noise, reaches)
     real, swamped = is_real(pair, margin, eps), is_swamped(pair, margin, eps, seen.descent)
     tolerable = jnp.where(reaches <= seen.rtol, seen.tolerable_gain, 0)
-    # After a real rise, a steady one counts, though noise has grown past the twins' difference.
-    has_risen = jnp.any(before.readings == Reading.SLIGHT.value)
-    goes_on = has_risen & _is_steady(pair, margin, eps) & (pair.slope > 0)
+    # A rise that the model has predicted, in value and in slope, is real however noisy f is there.
+    slope = pair.step * line.curvature
+    is_near = lambda found, expected: jnp.abs(found - expected) < limits.FOLLOWS * expected
+    predicted = is_near(pair.slope, slope) & is_near(pair.change, pair.step * slope / 2)
     # Rounding errors may be alike for a few units. If they differ this near, they are those of x.
-    at_x = (reaches < limits.LOCAL) | (before.count == 0)
+    at_x = (reaches < limits.LOCAL) | (before.taken == 0)
     return first_of(
         (~jnp.isfinite(pair.twin_change + pair.twin_slope), Reading.LOST),
+        (predicted & (pair.change > limits.FLAT * margin), Reading.ROSE),
         (swamped & at_x, Reading.NOISY),
         (swamped, Reading.LOST),
-        ((real | goes_on) & (pair.change > limits.RISEN * margin), Reading.ROSE),
+        (real & (pair.change > limits.RISEN * margin), Reading.ROSE),
         (real & (pair.change < -margin - tolerable), Reading.FELL),
         ((real & (pair.change > limits.FLAT * margin)) | blocked, Reading.SLIGHT),
         otherwise=Reading.NOTHING,
@@ -179,21 +182,19 @@ def _bisected(line: Line, pair: Pair, count: Array) -> Array:
     return jnp.where(count < limits.BISECTIONS, step, 0)
 
 
-def sample(
-    problem: Problem, seen: Inspection, line: Line, noise: Array, meter: Meter
-) -> tuple[Samples, Meter]:
+def sample(seen: Inspection, line: Line, noise: Array, meter: Meter) -> tuple[Samples, Meter]:
     def one_pair(now: Samples, meter: Meter) -> tuple[Samples, Meter]:
         least = jnp.where(line.is_scan, seen.margin(now.noise), line.level)
-        pair, blocked, meter = measure(problem, seen, line, now.step, least, meter)
-        reading, count = vec.shared(read(seen, line, now, pair, blocked)), now.count + 1
+        pair, blocked, meter = measure(seen, line, now.step, least, meter)
+        reading, count = vec.shared(read(seen, line, now, pair, blocked)), now.taken + 1
         is_noise = line.is_scan & (reading == Reading.NOISY.value)
         return Samples(
-            count=count,
-            pairs=lax.dynamic_update_index_in_dim(now.pairs, jnp.stack(pair), now.count, 0),
-            readings=lax.dynamic_update_index_in_dim(now.readings, reading, now.count, 0),
+            taken=count,
+            pairs=lax.dynamic_update_index_in_dim(now.pairs, jnp.stack(pair), now.taken, 0),
+            readings=lax.dynamic_update_index_in_dim(now.readings, reading, now.taken, 0),
             noise=jnp.maximum(now.noise, jnp.where(is_noise, pair.noise, 0)),
             step=select(line.is_scan, _outward(line, pair, reading), _bisected(line, pair, count)),
         ), meter
 
-    is_open = lambda now: (now.step > 0) & (now.count < limits.MAX_SAMPLES)
+    is_open = lambda now: (now.step > 0) & (now.taken < limits.MAX_SAMPLES)
     return repeat_while(is_open, one_pair, no_samples(noise, line.first_step), meter)

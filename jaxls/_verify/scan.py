@@ -1,7 +1,6 @@
 """Does f rise on both sides of each doubtful ray? Sides are numbered 2·ray and 2·ray + 1."""
 
 import enum
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +8,8 @@ from jax import Array
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, quotient, select
-from jaxls._problem.problem import Problem
 from jaxls._verify import bisections
 from jaxls._verify import thresholds as limits
-from jaxls._verify.certificate import may_be_rounding
 from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
@@ -60,15 +57,13 @@ class Scan(NamedTuple):
 
 def _way(seen: Inspection, number: Array | int, margin: Array) -> Vector:
     """The rays that come from where x has been, not from curvature."""
-    x = seen.point.x
+    x, unfelt = seen.point.x, seen.curvature.scales.unfelt(margin)
 
     def leaf_way(now: Array, start: Array, unfelt: Array) -> Array:
         way = jnp.where(number == UNFELT_TO_ZERO, -now, now - start)
         return jnp.where(unfelt | (number == TRAVELLED), way, jnp.zeros_like(way))
 
-    return seen.space.tangent(
-        x, vec.each(leaf_way, x, seen.so_far.start, seen.curvature.scales.unfelt(margin))
-    )
+    return seen.space.tangent(x, vec.each(leaf_way, x, seen.so_far.start, unfelt))
 
 
 def _ray(seen: Inspection, number: Array, margin: Array) -> Ray:
@@ -85,7 +80,7 @@ def _ray(seen: Inspection, number: Array, margin: Array) -> Ray:
 
 def _next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
     """The number of the next ray that needs a scan, or −1."""
-    unfelt = functools.reduce(jnp.logical_or, map(jnp.any, seen.curvature.scales.unfelt(margin)))
+    unfelt = jnp.any(jnp.stack([a.any() for a in seen.curvature.scales.unfelt(margin)]))
     ways = jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(FIRST_AXIS - UNFELT_TRAVELLED, unfelt)
     needed = jnp.concatenate([*ways, seen.curvature.firmness <= seen.least_firmness(margin)])
     numbers, none = jnp.arange(len(needed), dtype=jnp.int32), len(needed)
@@ -93,7 +88,7 @@ def _next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
     return jnp.where(following < none, following, -1)
 
 
-def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
+def side_of(seen: Inspection, number: Array, margin: Array) -> Line:
     ray = _ray(seen, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
     length = seen.share_of_reach(direction)
@@ -109,51 +104,49 @@ def side_of(seen: Inspection, number: Array, margin: Array) -> tuple[Line, Ray]:
         origin=seen.point,
         direction=direction,
         length=length,
+        slope=vec.dot(seen.point.ambient_grad, direction),
+        curvature=ray.curvature,
         first_step=jnp.where(promising | ~(first < jnp.inf), jnp.fmin(first, 1), first),
         last_step=jnp.maximum(quotient(farthest, length), 1),
         is_scan=jnp.asarray(True),
         level=margin,
         twin_gap=jnp.full_like(margin, limits.TWIN),
-    ), ray._replace(slope=vec.dot(seen.point.ambient_grad, direction))
+    )
 
 
-def _contradicts(ray: Ray, samples: Samples, margin: Array) -> Array:
+def _contradicts(line: Line, samples: Samples) -> Array:
     """Whether f rose at once along Newton's step, though the model or its slope says it falls."""
-    first, reading = samples.at(jnp.int32(0)), samples.readings[0]
-    promised = first.step * (ray.slope + first.step * ray.curvature / 2)
+    first, reading, margin = samples.at(jnp.int32(0)), samples.readings[0], line.level
+    promised = first.step * (line.slope + first.step * line.curvature / 2)
     has_risen = (reading == Reading.SLIGHT.value) | (reading == Reading.ROSE.value)
     against_model = has_risen & (promised < -limits.FLAT * margin) & (first.change > margin)
-    kept_falling = jnp.abs(first.slope - ray.slope) < -ray.slope / 2
+    kept_falling = jnp.abs(first.slope - line.slope) < -line.slope / 2
     return against_model | (kept_falling & (reading == Reading.ROSE.value))
 
 
-def response_of(number: Array, line: Line, ray: Ray, samples: Samples) -> Array:
-    pairs, readings, last = samples.all, samples.readings, samples.at(samples.count - 1)
-    # A slight rise on the way into noise may be noise too, unless the noisy one stands clear of
-    # its noise, with slopes that account for it.
-    is_clear = (pairs.change > limits.NOISE_MARGIN * pairs.noise) & pairs.has_one_slope
-    is_clear &= pairs.step * pairs.slope > pairs.change
-    is_noise = (readings == Reading.NOISY.value) | (readings == Reading.LOST.value)
-    is_noise &= jnp.isfinite(pairs.noise) & ~is_clear
+def response_of(number: Array, line: Line, samples: Samples) -> Array:
+    pairs, readings, last = samples.all, samples.readings, samples.at(samples.taken - 1)
+    # A slight rise on the way into noise may be noise too.
+    is_noise = (readings >= Reading.NOISY.value) & jnp.isfinite(pairs.noise)
     rises = jnp.where(readings == Reading.SLIGHT.value, pairs.step, 0)
     # A variable that f does not feel may go from there to overflow between two probes.
     is_unfelt = (number // 2 >= UNFELT_TRAVELLED) & (number // 2 < FIRST_AXIS)
     return first_of(
         (line.length == 0, Response.UNSCANNED),
         (
-            (number == 2 * NEWTON) & _contradicts(ray, samples, line.level),
+            (number == 2 * NEWTON) & _contradicts(line, samples),
             Response.CONTRADICTS,
         ),
-        (readings[samples.count - 1] == Reading.ROSE.value, Response.ROSE),
+        (readings[samples.taken - 1] == Reading.ROSE.value, Response.ROSE),
         (is_unfelt & (last.twin_change == jnp.inf), Response.ROSE),
         (jnp.max(rises) > jnp.max(jnp.where(is_noise, pairs.step, 0)), Response.SLIGHT),
         otherwise=Response.NONE,
     )
 
 
-def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Samples) -> Scan:
-    pairs, last = samples.all, samples.at(samples.count - 1)
-    response = vec.shared(response_of(side, line, ray, samples))
+def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan:
+    pairs, last = samples.all, samples.at(samples.taken - 1)
+    response = vec.shared(response_of(side, line, samples))
     # A bisection may find a valley that the scan stepped over.
     fell = jnp.where(
         line.is_scan, samples.readings == Reading.FELL.value, pairs.change < -line.level
@@ -163,7 +156,9 @@ def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Sample
     is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
     step = vec.scale(jnp.where(is_lower, pairs.step[lowest], 1), line.direction)
     # With no curvature to go by, the slopes at two distances place the minimum.
-    secant = last.step * line.length * quotient(jnp.abs(ray.slope), jnp.abs(last.slope - ray.slope))
+    secant = (
+        last.step * line.length * quotient(jnp.abs(line.slope), jnp.abs(last.slope - line.slope))
+    )
     rose = line.is_scan & (response == Response.ROSE.value)
     return scan._replace(
         last_line=scan.line,
@@ -176,16 +171,8 @@ def _with_samples(scan: Scan, side: Array, line: Line, ray: Ray, samples: Sample
     )
 
 
-def scan_rays(
-    problem: Problem,
-    seen: Inspection,
-    noise: Array,
-    wanted: Array,
-    may_go_back: Array,
-    meter: Meter,
-) -> tuple[Scan, Meter]:
+def scan_rays(seen: Inspection, noise: Array, wanted: Array, meter: Meter) -> tuple[Scan, Meter]:
     """Scan if that is `wanted`. Then seek the way back from noise, or else the first edge."""
-    goes_back = lambda noise: may_go_back & may_be_rounding(seen, noise)
 
     def next_line(scan: Scan) -> Array:
         ray = _next_ray(seen, scan.line // 2, seen.margin(scan.samples.noise))
@@ -193,7 +180,7 @@ def scan_rays(
             (scan.line < 0, DONE),
             ((scan.line % 2 == 0) & ~scan.is_contradicted, scan.line + 1),
             ((ray >= 0) & ~scan.is_contradicted, 2 * ray),
-            (goes_back(scan.samples.noise), WAY_BACK),
+            (seen.must_go_back(scan.samples.noise), WAY_BACK),
             (jnp.any(scan.edge_sides) & (scan.fall == 0), EDGE),
             otherwise=DONE,
         )
@@ -201,17 +188,17 @@ def scan_rays(
     def one_line(scan: Scan, meter: Meter) -> tuple[Scan, Meter]:
         noise = scan.samples.noise
         side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
-        line, ray = side_of(seen, side, seen.margin(noise))
+        line = side_of(seen, side, seen.margin(noise))
         toward_edge = lambda line: bisections.toward_edge(seen, line, scan.ends[side], noise)
         line = vec.branch(scan.line == EDGE, toward_edge, line)
         line = vec.branch(scan.line == WAY_BACK, lambda _: bisections.from_start(seen), line)
-        samples, meter = sample(problem, seen, line, noise, meter)
-        scan = _with_samples(scan, side, line, ray, samples)
+        samples, meter = sample(seen, line, noise, meter)
+        scan = _with_samples(scan, side, line, samples)
         return scan._replace(line=next_line(scan)), meter
 
     sides, zero = 2 * (FIRST_AXIS + len(seen.curvature.firmness)), jnp.zeros_like(noise)
     start = Scan(
-        line=first_of((wanted, 0), (goes_back(noise), WAY_BACK), otherwise=DONE),
+        line=first_of((wanted, 0), (seen.must_go_back(noise), WAY_BACK), otherwise=DONE),
         last_line=jnp.int32(DONE),
         samples=no_samples(noise, zero),
         responses=jnp.full(sides, Response.UNSCANNED, jnp.int32),

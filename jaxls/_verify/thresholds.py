@@ -1,4 +1,4 @@
-"""Every threshold of the check, with its reason.
+"""The thresholds of the check, each with its reason.
 
 A *margin* is the least change in f that means anything, and a *reach* is how far a variable could
 plausibly move. docs/check.md defines both.
