@@ -59,10 +59,44 @@ def optax(fun, x0, *args):
     return jax.jit(peers.optax_lbfgs(fun, GTOL))(x0, *args)[1] > 0
 
 
+def batches():
+    """200 fits of a decay in float32, by each call."""
+    t, start = np.linspace(0, 4, 40, dtype=np.float32), np.ones(3, np.float32)
+    ys = np.float32(
+        2 * np.exp(-1.3 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.05, (200, 40))
+    )
+    decay = lambda t, a, b, c: a * jnp.exp(-b * t) + c
+    misfit = lambda p, y: jnp.sum((decay(t, *p) - y) ** 2)
+    solve = lambda **options: jax.vmap(lambda y: jaxls.minimize(misfit, start, (y,), **options).x)
+    calls = {
+        "optax": jax.jit(
+            jax.vmap(lambda y: peers.optax_lbfgs(misfit, 1e-3)(jnp.asarray(start), y)[0])
+        ),
+        "`vmap(minimize)`": solve(),
+        "`vmap(curve_fit)`": jax.vmap(lambda y: jaxls.curve_fit(decay, t, y, start).x),
+        "`jit(vmap(minimize))`": jax.jit(solve()),
+        'the same with `verify="quick"`': jax.jit(solve(verify="quick")),
+    }
+    is_solved = lambda x: abs(jax.vmap(jax.grad(misfit))(x, ys)).max() < 0.01
+    return calls, ys, is_solved
+
+
+def first_batch(name):
+    jax.config.update("jax_enable_x64", False)
+    calls, ys, is_solved = batches()
+    start = time.perf_counter()
+    x = calls[name](ys).block_until_ready()
+    took = time.perf_counter() - start
+    assert is_solved(x)
+    return took
+
+
 JOBS = {"Rosenbrock": valley, "curve_fit": curve, "network": network}
 
 if __name__ == "__main__":
     jax.devices()
+    if sys.argv[1] == "batch":
+        sys.exit(print(first_batch(sys.argv[2])))
     times = []
     for solve in JOBS[sys.argv[1]]({"jaxls": ours, "optax": optax}[sys.argv[2]]):
         start = time.perf_counter()

@@ -351,6 +351,28 @@ def first_answers():
     )
 
 
+def first_batches():
+    title = "200 small fits in a new process: the first answer"
+    row, names = table(title, "call", "time", "share of optax's under `jit`").row, cold.batches()[0]
+    turns = [[_in_a_new_process(cold, "batch", name) for name in names] for _ in range(2)]
+    times = dict(zip(names, np.min(turns, 0), strict=True))
+    for name, took in times.items():
+        row(name, seconds(took), took / times["optax"])
+
+
+def warm_batches():
+    row = table("10,000 peak fits by the default rule, once compiled", "call", "time").row
+    fun, starts, (ys,), _ = workloads.peak()
+    each = jax.vmap(lambda x, y: jaxls.minimize(fun, x, (y,)).x)
+    calls = {
+        "`minimize_batch`": lambda: jaxls.minimize_batch(fun, starts, (ys,)).x,
+        "`vmap`": functools.partial(each, starts, ys),
+        "`jit(vmap)`": functools.partial(jax.jit(each), starts, ys),
+    }
+    for name, took in race(calls, seconds=2)[0].items():
+        row(name, seconds(took))
+
+
 def other_libraries():
     title = "Other libraries on `jaxls.scipy`: time (multiple of SciPy's)"
     row, ratios = table(title, "model", "first call", "second call", "largest difference").row, []
@@ -446,7 +468,8 @@ def second_order():
             row(f"`{ours}`, {n}", seconds(times["ours"]), theirs, seconds(times["theirs"]), ratio)
 
 
-PARTS = first_answers, small, batches, batches_in_float32, fits, portfolios, large, other_libraries
+PARTS = first_answers, first_batches, small, batches, batches_in_float32, warm_batches, fits
+PARTS += portfolios, large, other_libraries
 FURTHER = bounded, scaling, second_order, curved.manifolds
 
 if __name__ == "__main__":

@@ -18,7 +18,6 @@ import itertools
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
@@ -94,25 +93,29 @@ def outcome(success, gave_up, gain, dtype):
     return "false alarm" if gain <= LIMITS[dtype][0] else "unsolved"
 
 
-def with_jaxls(method=None):
-    def solve(family, as_residuals, x0, args):
-        options = {"maxfev": MAX_EVALUATIONS}
-        if family.bounds is not None:
-            options["bounds"] = jaxls.Bounds(
-                *(np.asarray(side, x0.dtype) for side in family.bounds)
-            )
-        if as_residuals:
-            result = jaxls.least_squares(
-                lambda p, t, y: family.model(p, t) - y, x0, args, **options
-            )
-        else:
-            result = jaxls.minimize(family.fun, x0, args, method=method, **options)
-        return (
-            result.x,
-            bool(result.success),
-            int(result.status) in (jaxls.Status.MAXITER, jaxls.Status.MAXFEV),
-            int(result.nfev),
-        )
+def _solver(family, as_residuals, dtype, **options):
+    options["maxfev"] = MAX_EVALUATIONS
+    if family.bounds is not None:
+        options["bounds"] = jaxls.Bounds(*(np.asarray(side, dtype) for side in family.bounds))
+    residuals = lambda p, t, y: family.model(p, t) - y
+    solve, fun = (jaxls.least_squares, residuals) if as_residuals else (jaxls.minimize, family.fun)
+
+    def one(x0, args):
+        found = solve(fun, x0, args, **options)
+        spent = (found.status == jaxls.Status.MAXITER) | (found.status == jaxls.Status.MAXFEV)
+        return found.x, found.success, spent
+
+    return one
+
+
+def with_jaxls(batched=None, **options):
+    """By plain calls, or by `batched(solve)` for all draws at once."""
+
+    def solve(family, as_residuals, draws):
+        one = _solver(family, as_residuals, draws[0][0].dtype, **options)
+        if batched is None:
+            return [one(*draw) for draw in draws]
+        return zip(*batched(one)(*jax.tree.map(lambda *rows: np.stack(rows), *draws)), strict=True)
 
     return solve
 
@@ -141,9 +144,9 @@ def with_scipy(method):
                 found = scipy.optimize.minimize(
                     typed(derivatives(family.fun), *args), start, jac=True, **options
                 )
-        return found.x, found.success, found.status == int(not as_residuals), found.nfev
+        return found.x, found.success, found.status == int(not as_residuals)
 
-    return solve
+    return lambda family, as_residuals, draws: [solve(family, as_residuals, *d) for d in draws]
 
 
 def judge(families, solve, seeds):
@@ -152,15 +155,18 @@ def judge(families, solve, seeds):
     for family in families.values():
         derivatives = jax.jit(jax.value_and_grad(family.fun)), jax.jit(jax.hessian(family.fun))
         forms = (False, True) if family.model else (False,)
-        for as_residuals, dtype, seed in itertools.product(forms, LIMITS, seeds):
-            x0, *args = (np.asarray(a, dtype) for a in family.draw(np.random.default_rng(seed)))
+        for as_residuals, dtype in itertools.product(forms, LIMITS):
+            drawn = (family.draw(np.random.default_rng(seed)) for seed in seeds)
+            typed = [[np.asarray(a, dtype) for a in draw] for draw in drawn]
+            draws = [(x0, tuple(args)) for x0, *args in typed]
             with jax.enable_x64(dtype == "float64"):
-                x, success, gave_up, _ = solve(
-                    family, as_residuals, jnp.asarray(x0), tuple(map(jnp.asarray, args))
-                )
-            wide = np.asarray(x, float), [a.astype(float) for a in args]
-            gain = still_to_gain(derivatives, *wide, family.bounds) if family.has_minimum else None
-            counts[outcome(success, gave_up, gain, dtype)] += 1
+                ends = list(solve(family, as_residuals, draws))
+            for (x, success, gave_up), (_, args) in zip(ends, draws, strict=True):
+                wide = np.asarray(x, float), [a.astype(float) for a in args]
+                gain = None
+                if family.has_minimum:
+                    gain = still_to_gain(derivatives, *wide, family.bounds)
+                counts[outcome(success, gave_up, gain, dtype)] += 1
         jax.clear_caches()
     return counts
 
@@ -169,6 +175,8 @@ OUTCOMES = "right", "false success", "false alarm", "unsolved", "gave up"
 SETS = {"models": models.FAMILIES, "valleys": frontier.FAMILIES}
 SOLVERS = {
     "jaxls": with_jaxls(),
+    "jaxls under `vmap`": with_jaxls(jax.vmap),
+    "jaxls under `jit(vmap)`": with_jaxls(lambda one: jax.jit(jax.vmap(one))),
     "SciPy BFGS": with_scipy("BFGS"),
     "SciPy L-BFGS-B": with_scipy("L-BFGS-B"),
 }

@@ -152,7 +152,7 @@ def a_fall_that_noise_hides_is_seen_from_inside():
     assert outcome(bent(-0.01), [1e17, 1e-17], start=[1, 1]) == Outcome.PLATEAU
 
 
-@needs(GROWTH=1000, MAX_SAMPLES=1)
+@needs(GROWTH=1000)
 def a_scan_does_not_step_over_the_fall_beside_an_inflection():
     fun = lambda x: (x[0] - 1) ** 3 + 9 * (x[0] - 1) ** 4 + x[1] ** 2 + 1
     assert outcome(fun, [1, 0]) == Outcome.LOWER
@@ -163,7 +163,7 @@ def a_tail_that_was_far_overshot_is_no_hinge():
     assert outcome(tail, [1e4, 1]) == Outcome.PLATEAU
 
 
-@needs(FARTHEST=1, LOCAL=1e9)
+@needs(MAX_SAMPLES=1, FARTHEST=1, LOCAL=1e9)
 def a_tail_that_begins_beyond_zero_is_found():
     assert outcome(lambda x: tail(x + np.array([70, 0])), [20, 1]) == Outcome.PLATEAU
 
@@ -184,7 +184,7 @@ def rounding_far_along_an_unused_variable_is_not_a_better_fit():
     assert found.success and abs(found.fun - np.linalg.lstsq(T[:, None], y)[1][0]) < 1e-9
 
 
-@needs(TWIN=0)
+@needs(TWIN=1e-30)
 def a_fall_that_its_slope_does_not_explain_is_not_real():
     def is_real(seen, meter):
         margin = seen.margin(jnp.zeros(()))
@@ -196,18 +196,18 @@ def a_fall_that_its_slope_does_not_explain_is_not_real():
     assert tuple(at(is_real, stairs, [1.0000025, 0])) == (True, False)
 
 
-@needs(BISECTIONS=4, INWARD=0)
+@needs(BISECTIONS=2, INWARD=0)
 def the_flat_side_of_a_hinge_is_a_minimum():
     assert outcome(hinge, [4, 1]) == Outcome.MINIMUM
 
 
-@needs(STRIDE=16, STEADY=2)
+@needs(STRIDE=16)
 def a_valley_that_narrows_beyond_the_precision_runs_away():
     logarithm = lambda t, a, b, c: a * jnp.log(t + b) + c
     assert solve(misfit(logarithm, T + T**2 / 50 + NOISE / 1e3), [1, 1, 0]).status == Status.PLATEAU
 
 
-@needs(MAX_POWER=0)
+@needs(MAX_POWER=0, STEADY=2)
 def a_valley_along_which_variables_grow_at_two_rates_is_followed():
     s = np.geomspace(1, 50, 40)
     y = 30 * s**-0.7 * np.exp(0.03 * np.log(s) ** 2)
@@ -229,7 +229,7 @@ def a_large_solve_whose_f_has_stopped_falling_is_checked():
 
 @needs(QUICK_WAIT=1)
 def a_long_solve_with_no_inquiry_is_not_ended_by_a_valley_on_its_way():
-    steep = lambda x: 1e4 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    steep = lambda x: 1e5 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     found = solve(steep, [-3, 9], verify="quick")
     assert found.success and found.nit > 128
 

@@ -98,7 +98,8 @@ def test_a_quick_check_leaves_doubt_for_resume_to_finish(kind):
     assert quick.status == (Status.UNVERIFIED if kind else Status.CONVERGED)
     assert bool(quick.success) == bool(quick.verified) == (kind == 0)
     finished = solve(KINDS[kind], resume=quick)
-    for field in ("x", "status", "nit", "nfev", "nhvp"):
+    # With no inquiry, a solve goes farther along a plateau before it is looked at.
+    for field in ("status",) if kind == 1 else ("x", "status", "nit", "nfev", "nhvp"):
         assert_array_equal(getattr(finished, field), getattr(whole, field))
     assert kind == 0 or 'resume=result and verify="full"' in quick.message
 
@@ -123,6 +124,20 @@ def test_the_certificate_accepts_no_point_that_is_no_plain_minimum():
         for scale in 10 ** rng.uniform(-12, -2, 10):
             start = np.array(point) * (1 + scale * abs(rng.normal(size=2)))
             assert not jaxls.minimize(fun, start, verify="quick", maxiter=100).success
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_gradient_of_exactly_zero_is_certified_unless_a_kink_hides_a_fall(power, sign):
+    fun = lambda x, depth: x @ x - depth * jax.nn.relu(sign * (x[0] - x[1])) ** power
+    quick = lambda depth: jaxls.minimize(fun, START, (depth,), verify="quick")
+    assert quick(0.0).success and not quick(0.0).x.any() and not quick(3.0).success
+
+
+@pytest.mark.parametrize("upper", [[1, 3], [1, 0.5]])
+def test_a_minimum_on_bounds_is_certified(upper):
+    found = solve(KINDS[0], bounds=jaxls.Bounds(-1, np.array(upper, float)), verify="quick")
+    assert found.success and np.allclose(found.x, np.minimum([2, 1], upper))
 
 
 def test_a_wrong_choice_of_check():

@@ -72,10 +72,6 @@ def _step(seen: Inspection) -> Array:
     return jnp.maximum(quotient(seen.eps**0.5, seen.distance), 1)
 
 
-def _gain(seen: Inspection) -> Array:
-    return -seen.curvature.newton.slope / 2
-
-
 def _is_enough(seen: Inspection, near: Nearby, gain: Array) -> Array:
     """Whether x is within `rtol` of the model's minimum, and no more than `gain` is left."""
     return (seen.distance <= seen.rtol) & (gain <= seen.tolerable_gain + seen.margin(near.noise))
@@ -89,7 +85,7 @@ def follows_model(seen: Inspection, near: Nearby) -> Array:
 def is_settled(seen: Inspection, near: Nearby) -> Array:
     """Given that f follows the model: all curves firmly up, and Newton's step ends the solve."""
     # The mismatch grows with the distance, and its square is the share of the gain that is left.
-    left = (near.mismatch / _step(seen)) ** 2 * _gain(seen)
+    left = (near.mismatch / _step(seen)) ** 2 * seen.gain
     firm = jnp.min(seen.curvature.firmness) > seen.least_firmness(seen.margin(near.noise))
     # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
     is_sharp = near.error < limits.SWAMPED
@@ -97,33 +93,36 @@ def is_settled(seen: Inspection, near: Nearby) -> Array:
 
 
 def _clearly_falls(seen: Inspection, near: Nearby) -> Array:
-    falls = (_step(seen) == 1) & (near.change < -limits.AGREES * _gain(seen))
-    return falls & (_gain(seen) > limits.RISEN * seen.margin(near.noise))
+    falls = (_step(seen) == 1) & (near.change < -limits.AGREES * seen.gain)
+    return falls & (seen.gain > limits.RISEN * seen.margin(near.noise))
 
 
 def _probe(seen: Inspection, near: Nearby) -> Nearby:
-    point, curvature, is_newtons = seen.point, seen.curvature, near.probes == _NEWTONS_PROBE
-    nudge = neighbour(
-        seen.space, point.x, curvature.scales.peers, seen.eps, jnp.maximum(near.probes - 1, 0)
-    )
-    direction = vec.select(is_newtons, curvature.newton.vector, nudge)
+    point, curvature = seen.point, seen.curvature
+    # With no slope, no side of x has been ruled out, and a kink may hide a fall on either.
+    is_mirrored = (near.probes == 0) & (curvature.newton.slope == 0)
+    is_newtons = (near.probes == _NEWTONS_PROBE) | is_mirrored
+    number, newton = jnp.maximum(near.probes - 1, 0), curvature.newton.vector
+    nudge = neighbour(seen.space, point.x, curvature.scales.peers, seen.eps, number)
+    direction = vec.select(is_newtons, vec.scale(1 - 2 * is_mirrored, newton), nudge)
     step = jnp.where(is_newtons, _step(seen), 1)
     found = seen.problem.evaluate_along(point, direction, step)
     slope = vec.dot(point.ambient_grad, direction)
     miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
     noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
-    mismatch = quotient(jnp.abs(found.slope - slope - rise), jnp.maximum(rise, 0), jnp.inf)
+    off = jnp.abs(found.slope - slope - rise)  # 0 with no step, as when bounds hold every variable
+    mismatch = quotient(off, jnp.maximum(rise, 0), jnp.where(off == 0, 0, jnp.inf))
     # Over a short step, what the slopes and their mismatch leave unexplained is noise too.
     counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < limits.FOLLOWS_CLOSELY))
     noise = jnp.where(is_newtons, jnp.where(step > 1, noise - mismatch * step * rise, 0), noise)
     grad = vec.ravel(found.point.grad) if curvature.valley else near.grad
-    after = near._replace(
+    worst = jnp.maximum(near.mismatch, mismatch)
+    there = near._replace(change=found.change, mismatch=worst, grad=grad)
+    return vec.select(is_newtons, there, near)._replace(
         probes=near.probes + 1,
         noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
         error=jnp.maximum(near.error, jnp.where(counts, seen.share_of_size(miss), 0)),
     )
-    there = after._replace(change=found.change, mismatch=mismatch, grad=grad)
-    return vec.select(is_newtons, there, after)
 
 
 def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby, Meter]:
@@ -145,7 +144,7 @@ def certify(seen: Inspection, near: Nearby) -> Conclusion:
     curvature, follows = seen.curvature, follows_model(seen, near)
     settled, has_stopped = follows & is_settled(seen, near), seen.so_far.has_stopped
     converges = follows & (seen.distance < seen.so_far.best_distance / 2)
-    is_worthwhile = ~settled & ~_is_enough(seen, near, _gain(seen))
+    is_worthwhile = ~settled & ~_is_enough(seen, near, seen.gain)
     advances = (_clearly_falls(seen, near) | converges) & is_worthwhile & has_stopped
     follows, advances = vec.shared((follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.

@@ -124,7 +124,10 @@ def measure(
     slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)
     worthwhile = gains > scales.least_noise + jnp.where(resolved, 0, rank.WEAK * slope_noise)
     downhill = jnp.where(slopes > 0, -1, 1).astype(slopes.dtype)
-    weights = vec.shared(jnp.where(strong | worthwhile, downhill * steps, 0))
+    # With no slope at all, a step that rounding hides gives the probes a direction.
+    token = vec.noise_like((slopes,))[0] * quotient(eps**1.5, lengths)
+    weights = jnp.where(jnp.any(slopes != 0), downhill * steps, token)
+    weights = vec.shared(jnp.where(strong | worthwhile, weights, 0))
     # A long step may be a runaway's, however real its curvature.
     firm = strong & (curvatures > 0) & (steps * lengths <= eps**0.25)
 

@@ -43,6 +43,7 @@ class Inspection(NamedTuple):
     cancellation: Array  # the noise of a sum of squares f, whose terms are as large as the energy
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
+    gain: Array  # that it promises
     tolerable_gain: Array  # what may be left to gain within `rtol` of x
 
     @property
@@ -138,6 +139,7 @@ def inspect(
         cancellation=eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(scales.energy),
         floors=floors,
         distance=relative(space, x, newton, vec.add(scales.now, floors())),
+        gain=-curvature.newton.slope / 2,
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
         # to rtol² of itself, or, if its minimum is 0, to rtol⁴ of its terms and its descent.
         tolerable_gain=rtol**2 * (jnp.abs(value) + rtol**2 * (scales.energy + descent)),

@@ -133,10 +133,7 @@ def response_of(number: Array, line: Line, samples: Samples) -> Array:
     is_unfelt = (number // 2 >= UNFELT_TRAVELLED) & (number // 2 < FIRST_AXIS)
     return first_of(
         (line.length == 0, Response.UNSCANNED),
-        (
-            (number == 2 * NEWTON) & _contradicts(line, samples),
-            Response.CONTRADICTS,
-        ),
+        ((number == 2 * NEWTON) & _contradicts(line, samples), Response.CONTRADICTS),
         (readings[samples.taken - 1] == Reading.ROSE.value, Response.ROSE),
         (is_unfelt & (last.twin_change == jnp.inf), Response.ROSE),
         (jnp.max(rises) > jnp.max(jnp.where(is_noise, pairs.step, 0)), Response.SLIGHT),
