@@ -140,6 +140,17 @@ def test_a_minimum_on_bounds_is_certified(upper):
     assert found.success and np.allclose(found.x, np.minimum([2, 1], upper))
 
 
+@pytest.mark.exhaustive
+def test_python_numbers_stay_data_beneath_vmap(inquiries):
+    fun, traced = lambda x, shift, weights: mixed(x, weights) + shift, []
+    for shift in (1.0, 2.0):
+        each = jax.vmap(lambda w, shift=shift: jaxls.minimize(fun, START, (shift, w)))(KINDS)
+        batch = jaxls.minimize_batch(fun, np.zeros((4, 2)), (shift, KINDS), in_axes=(None, 0))
+        assert_allclose([each.fun, batch.fun], [np.array([2, 1, 1, -1 / 8]) + shift] * 2)
+        traced.append(len(inquiries))
+    assert traced[0] == traced[1]
+
+
 def test_a_wrong_choice_of_check():
     with pytest.raises(ValueError, match="'full', 'quick'"):
         solve(KINDS[0], verify=False)

@@ -56,14 +56,14 @@ def _solve(call: Call, finish: Finish, options: Options) -> Any:
         raise ValueError("A sharded batch runs as one program. Leave out progress=True.")
     axes = [0 if mapped else None for mapped in batched]
     if sharding is None and is_top_level():
-        result = solve_concrete(skeleton.fill(operands), (batched,), options, lambda: None)
-        one = lambda row, result: finish(skeleton.fill(row), result)
+        result = solve_concrete(skeleton.refill(operands), (batched,), options, lambda: None)
+        one = lambda row, result: finish(skeleton.refill(row), result)
         return jax.vmap(one, (axes, 0))(operands, result)
     if sharding is None and not is_staged():
 
         def beneath(row: Any) -> Any:
-            result = solve_now(skeleton.fill(row), options, lambda: None)
-            return result and finish(skeleton.fill(row), result)
+            result = solve_now(skeleton.refill(row), options, lambda: None)
+            return result and finish(skeleton.refill(row), result)
 
         if (found := jax.vmap(beneath, (axes,))(operands)) is not None:
             return found

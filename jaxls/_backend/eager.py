@@ -62,7 +62,7 @@ def beneath(function: Callable[[Any, Levels], Any], tree: Any) -> Any:
         known = dict(zip(traced, values, strict=True))
         mapped = [dict(zip(traced, level, strict=True)) for level in levels]
         every = tuple(tuple(m.get(k, False) for k in range(len(operands))) for m in mapped)
-        found = function(skeleton.fill([known.get(*pair) for pair in enumerate(operands)]), every)
+        found = function(skeleton.refill([known.get(*pair) for pair in enumerate(operands)]), every)
         leaves, structures[0] = jax.tree.flatten(found)
         return leaves
 

@@ -142,7 +142,8 @@ def _finish(call: Call, index: tuple[Any, ...], options: Options, schedule: Sche
     count = len(index[0])
 
     def row(number: int) -> Call:
-        return _each(lambda rows: rows.value, _picked(call, tuple(i[number] for i in index)))
+        skeleton, operands = split_rows(_picked(call, tuple(i[number] for i in index)))
+        return skeleton.refill(rows.value for rows in operands)
 
     one = row(0)
     usage = engines.usage_of(whole, one)

@@ -64,6 +64,10 @@ class Skeleton(NamedTuple):
             leaf.value if isinstance(leaf, ByIdentity) else leaf for leaf in leaves
         )
 
+    def refill(self, operands: Any) -> Any:
+        """A tree to be split again, in which Python's numbers are still operands."""
+        return self.fill(a if is_array(a) else Number(a) for a in operands)
+
 
 def split(tree: Any, is_operand: Callable[[Any], bool] = _is_operand) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
