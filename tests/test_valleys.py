@@ -59,6 +59,27 @@ def test_runaways_that_rounding_hides_or_that_bend_sharply(dtype):
         assert not faster.success and convex.status == Status.PLATEAU and convex.nit < 600
 
 
+@both_precisions
+def test_a_tail_that_dies_as_a_power_is_no_minimum(dtype):
+    for tail in (lambda x: -jnp.arctan(x), lambda x: 1 + (1 + x * x) ** -0.25):
+        with jax.enable_x64(dtype is np.float64):
+            found = jaxls.minimize(lambda x, f=tail: f(x[0]) + (x[1] - 2) ** 2, dtype([1, 0]))
+        assert found.status == Status.PLATEAU and found.runaway.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("dtype", "origin"), [(np.float32, 1e3), (np.float64, 1e8)])
+def test_an_inflection_far_from_the_origin_is_left(dtype, origin):
+    fun = lambda u, v: 5 + u**2 + v**3 + v**4
+    with jax.enable_x64(dtype is np.float64):
+        found = jaxls.minimize(lambda x: fun(*(x - origin)), np.full(2, origin, dtype))
+    assert found.success and abs(found.fun - fun(0, -3 / 4)) < 1e-4
+
+
+def test_a_distant_root_is_not_taken_for_a_singular_one():
+    found = jaxls.minimize(lambda x: (x[0] * x[1] - 1) ** 2 + (x[1] - 1e-7) ** 2, [1.0, 2])
+    assert found.success and abs(found.x[0] / 1e7 - 1) < 1e-6
+
+
 def test_an_amplitude_of_zero_does_not_hide_a_lost_rate():
     decay = lambda t, a, rate, c: a * jnp.exp(-rate * (t + 0.2)) + c
     found = fit(decay, np.exp(-T) + NOISE / 50, [1500, 600, 0], np.float32)

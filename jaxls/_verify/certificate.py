@@ -15,7 +15,7 @@ from jaxls._problem.problem import Seen
 from jaxls._problem.space import Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.meter import Meter, evaluate_while
+from jaxls._verify.meter import Meter, repeat_while
 
 _NEWTONS_PROBE = 1  # it follows one neighbour, and the others follow only in an inquiry
 
@@ -136,8 +136,8 @@ def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
         grad=jnp.zeros_like(valley.roots) if valley else zero,
     )
     last = vec.select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
-    probe = lambda near: _probe(seen, near)
-    return evaluate_while(lambda near: near.probes <= last, probe, start, meter)
+    probe = lambda near, meter: (_probe(seen, near), meter)
+    return repeat_while(lambda near: near.probes <= last, probe, start, meter, cost=1)
 
 
 def certify(seen: Inspection, near: Nearby) -> Conclusion:

@@ -93,10 +93,10 @@ def conjugate_axes(
     return lax.while_loop(is_open, measure, start)
 
 
-def _for_each_unknown(sizes: Vector, x: Vector) -> Array:
+def for_each_unknown(sizes: Vector, x: Vector) -> Array:
     """One size for each entry of the raveled x, in which a complex entry counts twice."""
-    copies = [[size] * (1 + jnp.iscomplexobj(leaf)) for size, leaf in zip(sizes, x, strict=True)]
-    return vec.ravel(tuple(size for pair in copies for size in pair))
+    both = lambda size, leaf: lax.complex(size, size) if jnp.iscomplexobj(leaf) else size
+    return vec.ravel(vec.each(both, sizes, x))
 
 
 def measure(
@@ -107,7 +107,7 @@ def measure(
     rows, curvatures = found.rows, found.curvatures
     roots = space.magnitudes(x, vec.unravel(jnp.sqrt(found.diagonal), x))
     scales = scales_at(space, point, start, vec.each(jnp.square, roots), eps)
-    reach = _for_each_unknown(scales.reach, x)
+    reach = for_each_unknown(scales.reach, x)
     moves = jnp.abs(rows) / reach[None, :]
     lengths = jnp.max(moves, axis=1)
     slopes = matmul(rows, vec.ravel(point.grad))

@@ -45,6 +45,21 @@ def is_constant(seen: Inspection, scanned: scan.Scan) -> Array:
     return unfelt & unmoved & (seen.value != 0) & ~held
 
 
+def on_a_tail(seen: Inspection, margin: Array) -> Vector:
+    """The entries of x that have grown until f no longer feels them, and that its slope pushes on.
+
+    At a minimum of the same curvature k, Newton's step −g/k would be short.
+    """
+    scales, x = seen.curvature.scales, seen.point.x
+
+    def leaf(x: Array, grad: Array, k: Array, growth: Array, unfelt: Array) -> Array:
+        pushes = -(jnp.conj(grad) * x).real > limits.LOCAL * k * jnp.abs(x) * jnp.abs(x)
+        pushes |= growth > seen.eps**-1.5  # so far out that the slope may have underflowed
+        return jnp.where(unfelt & (growth > limits.FAR_GROWN) & pushes, x, 0)
+
+    return vec.each(leaf, x, seen.point.grad, scales.diagonal, scales.growth, scales.unfelt(margin))
+
+
 def _leaders(seen: Inspection, v: Vector) -> Vector:
     """Which variables move most along `v`, each for its reach."""
     x, least = seen.point.x, limits.LEADING * seen.share_of_reach(v)
@@ -65,7 +80,8 @@ def inquire(
     samples, noise = scanned.samples, scanned.samples.noise
     went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(seen, samples)
     dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(seen, samples, scanned.step)
-    may_run_away = walked.may_run_away(seen.margin(noise))
+    tail = on_a_tail(seen, seen.margin(noise))
+    may_run_away, has_tail = walked.may_run_away(seen.margin(noise)), vec.max_abs(tail) > 0
     # The way back has taken the place of an edge's bisection, so that edge is unknown.
     is_unsure = went_back & jnp.any(scanned.edge_sides)
     is_unsure |= has_gain_left(seen, noise) | is_hidden(seen, noise) | is_too_coarse(seen)
@@ -76,14 +92,14 @@ def inquire(
         (settled | walked.at_kink, Outcome.MINIMUM),
         (~scans | scanned.is_contradicted | is_a_well(seen, noise), Outcome.STUCK),
         (scanned.fall < 0, Outcome.LOWER),
-        (dies_away | may_run_away | is_constant(seen, scanned), Outcome.PLATEAU),
+        (dies_away | may_run_away | has_tail | is_constant(seen, scanned), Outcome.PLATEAU),
         (is_unsure, Outcome.STUCK),
         otherwise=Outcome.MINIMUM,
     )
     change = jnp.where(walked_down, walked.change, scanned.fall)
     step = select(scanned.fall < 0, scanned.step, first.vector)
     step = select(walked_down, walked.step, step)
-    along = select(walked.runs_away | may_run_away, walked.tangent, scanned.step)
+    along = select(has_tail, tail, scanned.step)
     return Conclusion(
         outcome=outcome,
         vector=select(outcome == Outcome.WELL.value, bisections.point_at(seen, share), step),
@@ -92,5 +108,5 @@ def inquire(
         advances=first.advances & ~walked_down,
         error=jnp.where(walked.at_kink, seen.rtol / 2, jnp.maximum(first.error, scanned.error)),
         is_redundant=jnp.any(scanned.flat_rays[scan.FIRST_AXIS :]) | walked.is_level,
-        runaway=_leaders(seen, along),
+        runaway=_leaders(seen, select(walked.runs_away | may_run_away, walked.tangent, along)),
     ), meter

@@ -15,7 +15,7 @@ from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Curvature
 from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
-from jaxls._verify.scales import floors_at, is_negligible, largest_of, relative
+from jaxls._verify.scales import floors_at, largest_of, relative, weighted_square
 
 
 class SoFar(NamedTuple):
@@ -116,7 +116,9 @@ def inspect(
         )
     value = point.value.astype(rtol.dtype)
     # Toward a singular root, a valley narrows for ever. So after many steps, f need only vanish.
-    crawling = (effort.so_far >= 2 * limits.LONG_SOLVE) & is_negligible(curvature.scales, value)
+    at_start = weighted_square(space, start, start, curvature.scales.diagonal)
+    negligible = limits.NEGLIGIBLE * jnp.minimum(at_start, jnp.abs(so_far.start_value))
+    crawling = (effort.so_far >= 2 * limits.LONG_SOLVE) & (jnp.abs(value) <= negligible)
     least_noise = jnp.maximum(curvature.scales.least_noise, jnp.where(crawling, jnp.abs(value), 0))
     curvature = curvature._replace(
         scales=curvature.scales._replace(least_noise=least_noise),

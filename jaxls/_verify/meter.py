@@ -51,10 +51,3 @@ def repeat_while(
     is_open = lambda carry: wanted(carry[0]) & (carry[1] + cost <= meter.limit)
     state, used, products = lax.while_loop(is_open, once, (state, meter.used, meter.products))
     return state, Meter(used + vec.count(wanted(state)) if cost else used, products, meter.limit)
-
-
-def evaluate_while(
-    wanted: Callable[[State], Array], step: Callable[[State], State], state: State, meter: Meter
-) -> tuple[State, Meter]:
-    """Repeat `step`, which evaluates f once."""
-    return repeat_while(wanted, lambda state, meter: (step(state), meter), state, meter, cost=1)

@@ -16,10 +16,9 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, first_of, matmul, quotient, select
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import Nearby
-from jaxls._verify.dense import conjugate_axes
+from jaxls._verify.dense import conjugate_axes, for_each_unknown
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
-from jaxls._verify.scales import largest_of
 
 _CENTRE, _OUTWARD, _INWARD, _BETWEEN, _DONE = range(5)
 
@@ -62,7 +61,6 @@ class End(NamedTuple):
     ending: Array
     margin: Array
     rise: Array
-    slope: Array  # times the square of the leader's share of its size at the centre
 
 
 class Profile(NamedTuple):
@@ -188,9 +186,7 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
     least = jnp.where(side == _BETWEEN, 1, limits.FLAT) * margin
     is_best = station.change < jnp.minimum(before.best_change, -least)
     falls = jnp.append(before.falls[1:], last.change - station.change)
-    end = End(
-        ending.astype(at.dtype), margin, rise, station.slope * (at / centre.x[route.leader]) ** 2
-    )
+    end = jnp.stack(End(ending.astype(at.dtype), margin, rise))
     after = Profile(
         side=side,
         stations=stations,
@@ -201,7 +197,7 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
         best_x=jnp.where(is_best, station.x, before.best_x),
         best_change=jnp.where(is_best, station.change, before.best_change),
         falls=jnp.where((side == _OUTWARD) & fell & station.is_on_floor, falls, before.falls),
-        ends=lax.dynamic_update_index_in_dim(before.ends, jnp.stack(end), side, 0),
+        ends=lax.dynamic_update_index_in_dim(before.ends, end, side, 0),
     )
     return vec.branch(after.ends[side, 0] > 0, lambda now: _next_side(route, now), after)
 
@@ -254,10 +250,9 @@ def walk(seen: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[P
 
 def along_valley(seen: Inspection, leader: Array, reach: Array) -> Route:
     """The leader grows by a fixed ratio outward, and inward it goes well back past its start."""
-    x, first = vec.ravel(seen.point.x)[leader], jnp.abs(vec.ravel(seen.so_far.start))[leader]
+    x = vec.ravel(seen.point.x)[leader]
     size = jnp.maximum(jnp.abs(x), limits.LEADING * reach[leader])
-    first = jnp.where(first > 0, first, largest_of(seen.curvature.scales.first))
-    growth = jnp.maximum(jnp.abs(x) / first, 1)
+    growth = jnp.maximum(for_each_unknown(seen.curvature.scales.growth, seen.point.x)[leader], 1)
     return Route(
         leader=leader,
         stride=jnp.where(x < 0, -size, size) * (limits.STRIDE - 1),
@@ -269,10 +264,10 @@ def along_valley(seen: Inspection, leader: Array, reach: Array) -> Route:
 
 def across_kink(seen: Inspection, leader: Array) -> Route:
     """The first moves are as short as the accuracy that is asked for."""
-    stride = seen.rtol / 2 * vec.ravel(vec.add(seen.curvature.scales.now, seen.floors()))
+    sizes = for_each_unknown(vec.add(seen.curvature.scales.now, seen.floors()), seen.point.x)
     return Route(
         leader=leader,
-        stride=stride[jnp.minimum(leader, len(stride) - 1)],
+        stride=seen.rtol / 2 * sizes[leader],
         inward_ratio=jnp.full_like(seen.rtol, limits.STRIDE),
         last_inward=jnp.full_like(seen.rtol, jnp.inf),
         is_far_grown=jnp.asarray(False),
@@ -295,23 +290,18 @@ def runs_away(profile: Profile) -> Array:
 
 
 def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
-    """Rounding hides whether f rises outward, and the inward side does not place a minimum at x.
+    """The floor slopes, and rounding hides whether it rises outward, where x seems to be heading.
 
-    On a tail like 1/x the `slope` of the inward end is that at x, which at a minimum is 0. Where
-    the values are noise, all that is left to go by is how far the leader has come.
+    On a tail like 1/x the slope at x promises as much outward as f rises inward.
     """
-
-    def has_risen(end: End) -> Array:
-        is_clear = (end.ending == Ending.ROSE.value) & (end.rise > limits.FLAT * margin)
-        return is_clear | (end.ending == Ending.BLOCKED.value)
-
-    outward, inward = has_risen(profile.outward), has_risen(profile.inward)
-    still_falls = quotient(profile.centre.slope, profile.inward.slope) > limits.AGREES
-    is_noise = ~inward & (~outward | (profile.inward.ending == Ending.JUMPED.value))
-    is_open = (~outward & inward & still_falls) | (is_noise & route.is_far_grown)
-    # Along a redundancy there is no slope.
-    slopes = jnp.abs(profile.centre.slope * route.stride) > profile.centre.margin
-    return is_open & slopes & (profile.inward.ending != Ending.NONE.value) & ~is_level(profile)
+    outward, inward = profile.outward, profile.inward
+    # If values contradict slopes on one side, a rise on the other may be noise too.
+    may_be_noise = (outward.rise < limits.FLAT * margin) | (inward.ending == Ending.JUMPED.value)
+    is_hidden = outward.ending < jnp.where(may_be_noise, Ending.BLOCKED.value, Ending.ROSE.value)
+    promise = -profile.centre.slope * route.stride
+    heads_out = route.is_far_grown | profile.has_fallen | (promise > limits.AGREES * inward.rise)
+    slopes = profile.centre.is_on_floor & (jnp.abs(promise) > profile.centre.margin)
+    return is_hidden & heads_out & slopes & ~is_level(profile)
 
 
 def is_enclosed(profile: Profile) -> Array:

@@ -1,7 +1,7 @@
 """Sample f along one line. Scans, edges and the way back all evaluate it here."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from jaxls._linalg.vectors import Vector, first_of, quotient, select
 from jaxls._problem.space import Point
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.meter import Meter, evaluate_while, repeat_while
+from jaxls._verify.meter import Meter, repeat_while
 
 
 class Line(NamedTuple):
@@ -95,7 +95,7 @@ def measure(
 ) -> tuple[Pair, Array, Meter]:
     """The pair at `step`, and whether bounds have taken away half of that step or more."""
 
-    def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def probe(carry: Any, meter: Meter) -> tuple[Any, Meter]:
         gap, row, blocked = carry
         is_first, at = gap == 0, step + gap
         found = seen.problem.evaluate_along(line.origin, line.direction, at)
@@ -108,10 +108,10 @@ def measure(
         least = limits.NOISE_MARGIN * seen.eps * (step + quotient(1, line.length))
         changed = jnp.isfinite(found.change + found.slope) & (jnp.abs(found.change) > margin)
         gap = line.twin_gap * jnp.maximum(decay, least / jnp.abs(line.twin_gap))
-        return jnp.where(is_first & changed, gap, jnp.inf), row, blocked
+        return (jnp.where(is_first & changed, gap, jnp.inf), row, blocked), meter
 
     start = jnp.zeros_like(step), jnp.zeros(len(Pair._fields), step.dtype), jnp.asarray(False)
-    (_, row, blocked), meter = evaluate_while(lambda carry: carry[0] < jnp.inf, probe, start, meter)
+    (_, row, blocked), meter = repeat_while(lambda now: now[0] < jnp.inf, probe, start, meter, 1)
     return Pair(*row), blocked, meter
 
 
@@ -166,14 +166,16 @@ def read(seen: Inspection, line: Line, before: Samples, pair: Pair, blocked: Arr
     )
 
 
-def _outward(line: Line, pair: Pair, reading: Array) -> Array:
+def _outward(line: Line, pair: Pair, reading: Array, is_first: Array, eps: float) -> Array:
     hurries = (reading == Reading.FELL.value) | (pair.twin_step == pair.step)
     hurries &= pair.step * line.length < limits.LOCAL
     farther = pair.step * jnp.where(hurries, limits.GROWTH**2, limits.GROWTH)
     # Step 1 is the ray's own guess, so it is never skipped.
     farther = jnp.minimum(farther, jnp.where(pair.step < 1, 1, line.last_step))
     ended = (reading >= Reading.LOST.value) | (pair.step >= line.last_step) | (line.length == 0)
-    return jnp.where(ended, 0, farther)
+    # With no curvature to go by, the first step may have passed over a fall near x.
+    is_too_far = is_first & (pair.change > limits.FELT * limits.RISEN * line.level)
+    return first_of((is_too_far, eps / line.length), (ended, 0.0), otherwise=farther)
 
 
 def _bisected(line: Line, pair: Pair, count: Array) -> Array:
@@ -187,13 +189,14 @@ def sample(seen: Inspection, line: Line, noise: Array, meter: Meter) -> tuple[Sa
         least = jnp.where(line.is_scan, seen.margin(now.noise), line.level)
         pair, blocked, meter = measure(seen, line, now.step, least, meter)
         reading, count = vec.shared(read(seen, line, now, pair, blocked)), now.taken + 1
+        outward = _outward(line, pair, reading, count == 1, seen.eps)
         is_noise = line.is_scan & (reading == Reading.NOISY.value)
         return Samples(
             taken=count,
             pairs=lax.dynamic_update_index_in_dim(now.pairs, jnp.stack(pair), now.taken, 0),
             readings=lax.dynamic_update_index_in_dim(now.readings, reading, now.taken, 0),
             noise=jnp.maximum(now.noise, jnp.where(is_noise, pair.noise, 0)),
-            step=select(line.is_scan, _outward(line, pair, reading), _bisected(line, pair, count)),
+            step=select(line.is_scan, outward, _bisected(line, pair, count)),
         ), meter
 
     is_open = lambda now: (now.step > 0) & (now.taken < limits.MAX_SAMPLES)

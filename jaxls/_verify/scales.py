@@ -52,6 +52,12 @@ class Scales(NamedTuple):
         """How far each variable could plausibly move."""
         return vec.each(jnp.maximum, vec.each(jnp.maximum, self.now, self.first), self.peers)
 
+    @property
+    def growth(self) -> Vector:
+        """Of each variable since the start."""
+        unit = largest_of(self.first)
+        return vec.each(lambda a, b: a / jnp.where(b > 0, b, unit), self.now, self.first)
+
     def unfelt(self, noise: Array) -> Vector:
         """Which variables f no longer feels."""
         least = limits.FELT * noise
@@ -101,12 +107,6 @@ def scales_at(space: Space, point: Point, start: Vector, diagonal: Vector, eps: 
         # Rounding moves each xᵢ by up to ε·xᵢ/2, which at a minimum raises f by ε²·energy/8.
         least_noise=limits.VALUE_ULPS * eps * value + eps**2 * energy / 8,
     )
-
-
-def is_negligible(scales: Scales, value: Array) -> Array:
-    """Whether f is 0, to within what rounding x at its starting size would do in float64."""
-    at_start = weighted_square(scales.space, scales.start, scales.start, scales.diagonal)
-    return jnp.abs(value) <= limits.NEGLIGIBLE * at_start
 
 
 def floors_at(scales: Scales, newton: Vector, rtol: Array, eps: float) -> Callable[[], Vector]:
