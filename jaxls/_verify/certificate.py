@@ -57,9 +57,8 @@ def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array
     share = jnp.minimum(eps * units, max(eps, limits.FARTHEST_NEIGHBOUR))
     z = space.tangent(x, vec.noise_like(x, number))
     sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
-    return vec.times(
-        vec.each(lambda size, z: share * vec.quotient(size, z), sizes, space.magnitudes(x, z)), z
-    )
+    lengths = space.magnitudes(x, z)
+    return vec.times(vec.each(lambda size, z: share * quotient(size, z), sizes, lengths), z)
 
 
 def unexplained(seen: Seen, first_slope: Array, step: Array) -> Array:

@@ -79,9 +79,8 @@ def by_differences(problem: Problem, point: Point, start: Vector, spacing: float
 
     def product(v: Vector) -> Vector:
         centre, step = space.sides.straddle(x, v, vec.ratio(spacing, relative(space, x, v, sizes)))
-        ends = lax.map(
-            lambda t: problem.objective(space.curve(centre, v, t)[0])[1], jnp.stack([step, -step])
-        )
+        gradient = lambda t: problem.objective(space.curve(centre, v, t)[0])[1]
+        ends = lax.map(gradient, jnp.stack([step, -step]))
         return vec.scale(vec.ratio(0.5, step), vec.each(lambda g: g[0] - g[1], ends))
 
     return product

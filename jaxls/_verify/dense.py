@@ -115,9 +115,8 @@ def measure(
     resolved = rank.is_resolved(found.strengths, products.precision)
     strong = rank.is_strong(found.strengths, products.precision)
     # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
-    steps = jnp.minimum(
-        quotient(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf), quotient(1 / eps, lengths)
-    )
+    newton = quotient(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf)
+    steps = jnp.minimum(newton, quotient(1 / eps, lengths))
     steps = jnp.where(resolved, steps, quotient(limits.FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.

@@ -86,9 +86,8 @@ class Inspection(NamedTuple):
         return limits.FELT * margin * jnp.where(is_noisy, limits.FELT, 1)
 
     def share_of_size(self, v: Vector) -> Array:
-        return relative(
-            self.space, self.point.x, v, vec.add(self.curvature.scales.now, self.floors())
-        )
+        sizes = vec.add(self.curvature.scales.now, self.floors())
+        return relative(self.space, self.point.x, v, sizes)
 
     def share_of_reach(self, v: Vector) -> Array:
         return relative(self.space, self.point.x, v, self.curvature.scales.reach)

@@ -311,9 +311,7 @@ def is_enclosed(profile: Profile) -> Array:
 
 
 def is_level(profile: Profile) -> Array:
-    return (profile.outward.ending == Ending.LEVEL.value) | (
-        profile.inward.ending == Ending.LEVEL.value
-    )
+    return jnp.any(profile.ends[_OUTWARD:_BETWEEN, 0] == Ending.LEVEL.value)
 
 
 class Findings(NamedTuple):
@@ -337,7 +335,10 @@ def findings(
         return Findings(no, lambda _: no, no, no, x, jnp.zeros_like(seen.value), x), meter
     # After Newton's step the model has no gradient, so what is there is the jump over a kink.
     jumps = jnp.abs(quotient(near.grad, valley.roots))
-    kinked, leader = lax.argmax(jumps, 0, jnp.int32), valley.leader(seen.valley_width)
+    # Far out, rounding makes up curvature, so a wider valley is walked.
+    is_far = vec.max_abs(seen.curvature.scales.growth) > limits.FAR_GROWN
+    width = jnp.where(is_far, seen.eps**0.25, seen.valley_width)
+    kinked, leader = lax.argmax(jumps, 0, jnp.int32), valley.leader(width)
     is_alone = jnp.sum(vec.count(jumps > limits.ALIGNED * jumps[kinked])) == 1
     overshoots = jnp.sum(near.grad * vec.ravel(seen.curvature.newton.vector)) > 0
     across = across_kink(seen, jnp.where(is_alone & overshoots & ~follows_model, kinked, -1))

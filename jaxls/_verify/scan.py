@@ -153,9 +153,7 @@ def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan
     is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
     step = vec.scale(jnp.where(is_lower, pairs.step[lowest], 1), line.direction)
     # With no curvature to go by, the slopes at two distances place the minimum.
-    secant = (
-        last.step * line.length * quotient(jnp.abs(line.slope), jnp.abs(last.slope - line.slope))
-    )
+    secant = last.step * line.length * jnp.abs(quotient(line.slope, last.slope - line.slope))
     rose = line.is_scan & (response == Response.ROSE.value)
     return scan._replace(
         last_line=scan.line,
