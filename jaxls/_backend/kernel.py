@@ -93,6 +93,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
     def tagged(*operands: Array) -> Any:
+        # Inside a loop, XLA would fold a constant into the kernel, and leave its operand unused.
+        operands = jax.lax.optimization_barrier(operands)
         # The tag reaches the call through whichever outputs are used.
         return jax.tree.map(tag, jax.jit(lambda *inputs: function(*_all_live(inputs)))(*operands))
 
