@@ -135,7 +135,7 @@ def _intervals(call: Call, x: Any, result: Result, errors: Errors, data: Data, t
     quantile = jnp.where(data.known_variance > 0, table[-1], student(table, errors.dof))
     rise, covariance = quantile**2 * errors.rise, quantile**2 * errors.covariance
     return profile_intervals(
-        call, x, result.fun, rise, covariance, result.success & (rise < jnp.inf)
+        call, x, result.fun, result.jac, rise, covariance, result.success & (rise < jnp.inf)
     )
 
 

@@ -24,9 +24,9 @@ from jaxls._solve.tangents import constant
 
 def _intervals(call: Call, x: Vector, quantile: Any) -> Intervals:
     call, x = constant((call, x))
-    found, value = covariance_at(call.problem, x), call.problem.objective(x)[0]
+    found, (value, slopes, _) = covariance_at(call.problem, x), call.problem.objective(x)
     return profile_intervals(
-        call, x, value, quantile**2 / 2, quantile**2 * found.matrix, found.success
+        call, x, value, slopes, quantile**2 / 2, quantile**2 * found.matrix, found.success
     )
 
 
@@ -43,6 +43,7 @@ def intervals(
     """For each variable, where `fun`, minimized over the others, has risen by χ²₁(level)/2.
 
     Unlike x ± 1.96 standard errors, the interval may be lopsided, end at a bound or be infinite.
+    An end that cannot be found is NaN, and the message names it.
 
     Args:
         fun: Minus the log-likelihood, summed over the data and not averaged.
