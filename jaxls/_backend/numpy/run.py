@@ -1,4 +1,4 @@
-"""Run a function of a problem through NumPy, calling its objectives from outside."""
+"""Run a function of a problem through NumPy, calling the user's functions compiled."""
 
 import dataclasses
 import functools
@@ -10,7 +10,13 @@ import numpy as np
 
 from jaxls._backend.cache import jitted
 from jaxls._backend.numpy.primitives import from_jax
-from jaxls._backend.numpy.stand_in import InPython, StandIn, StandInForSquares, outputs_of
+from jaxls._backend.numpy.stand_in import (
+    InPython,
+    StandIn,
+    StandInForPart,
+    StandInForSquares,
+    outputs_of,
+)
 from jaxls._backend.numpy.translate import translate
 from jaxls._core.parts import MAX_COMPILED, Skeleton, split
 from jaxls._core.target import tracing_for
@@ -18,7 +24,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._methods.models.gauss_newton import MAX_HELD, square_root_of_gram
 from jaxls._problem.objective import Objective
 from jaxls._problem.squares import SumOfSquares
-from jaxls._tracing.trace import programs_in
+from jaxls._tracing.trace import Closure, programs_in
 
 # Up to here, even unoptimized code takes less time than NumPy spends around each call.
 _UNOPTIMIZED_ENTRIES = 2**16
@@ -49,7 +55,7 @@ def _entries(skeleton: Skeleton) -> float:
     return sum(program.entries for program in programs_in(objective))
 
 
-def _compiled(objective: Objective, x: Any) -> Callable[..., Any]:
+def _compiled(objective: Objective | Closure, x: Any) -> Callable[..., Any]:
     """Each method is compiled when the solve first asks for it."""
     skeleton, data = split(objective)
     on_device = functools.cache(lambda: jax.device_put(data))
@@ -63,7 +69,9 @@ def _compiled(objective: Objective, x: Any) -> Callable[..., Any]:
     return lambda name, *inputs, options=(): method(name, options)(on_device(), *inputs)
 
 
-def _stand_in(objective: Any, number: int, x: Any) -> StandIn:
+def _stand_in(objective: Any, number: int, x: Any) -> StandIn | StandInForPart:
+    if isinstance(objective, Closure):
+        return StandInForPart(number, outputs_of(objective.shapes))
     if isinstance(objective, InPython):
         return dataclasses.replace(objective.stand_in, number=number)
     shared = number, outputs_of(objective.shapes), objective.why_no_curvature(x), 0.0, 0.0
@@ -95,20 +103,21 @@ class NumpyEngine:
     def __init__(self, subject: Any, x: Any) -> None:
         self._answers: list[Callable[..., Any]] = []
         self.calls = 0  # of the objectives
+        is_users = lambda node: isinstance(node, Objective | Closure)
 
         def replaced(node: Any) -> Any:
-            if not isinstance(node, Objective):
+            if not is_users(node):
                 return node
             self._answers.append(node.answer if isinstance(node, InPython) else _compiled(node, x))
             return _stand_in(node, len(self._answers) - 1, x)
 
-        subject = jax.tree.map(replaced, subject, is_leaf=lambda node: isinstance(node, Objective))
+        subject = jax.tree.map(replaced, subject, is_leaf=is_users)
         self._skeleton, operands = split(subject)
         self._subject = self._skeleton.fill(map(_as_numpy, operands))
 
     def _external(self, params: dict[str, Any], operands: tuple[Any, ...]) -> list[Any]:
         number, method, tree, options = params["request"]
-        self.calls += 1
+        self.calls += method != "__call__"
         answer = self._answers[number](method, *tree.unflatten(operands), options=options)
         if method.endswith("columns"):
             factor = square_factor(columns := np.asarray(answer))

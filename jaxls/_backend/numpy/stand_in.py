@@ -1,4 +1,4 @@
-"""What the solver is traced against in place of an objective.
+"""What the solver is traced against in place of an objective, or of any other user's function.
 
 A stand-in holds only shapes, so one trace serves every objective and every length of data. Each
 of its methods is an `external` equation, which the translated program answers by an ordinary call.
@@ -37,9 +37,31 @@ def _one_row_at_a_time(operands: Any, axes: Any, **params: Any) -> Any:
 batching.primitive_batchers[external_p] = _one_row_at_a_time
 
 
+def _ask(number: int, method: str, like: Any, inputs: Any, options: tuple[Any, ...]) -> Any:
+    (leaves, tree), (shapes, out_tree) = jax.tree.flatten(inputs), jax.tree.flatten(like)
+    avals = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in shapes)
+    request = number, method, tree, options
+    return jax.tree.unflatten(out_tree, external_p.bind(*leaves, request=request, avals=avals))
+
+
+@dataclasses.dataclass(frozen=True)
+class StandInForPart:
+    """For the closure of a user's search, schedule, preconditioner, manifold or `stop`."""
+
+    number: int
+    outputs: tuple[Any, Any]
+
+    @property
+    def shapes(self) -> Any:
+        return self.outputs[1].unflatten(self.outputs[0])
+
+    def __call__(self, *inputs: Any) -> Any:
+        return _ask(self.number, "__call__", self.shapes, inputs, ())
+
+
 @dataclasses.dataclass(frozen=True)
 class StandIn(Objective):
-    number: int  # among the objectives of a call
+    number: int  # among the functions of a call
     outputs: tuple[Any, Any]  # the leaves and the structure of `shapes`
     no_curvature: str | None
     precision: float
@@ -51,10 +73,7 @@ class StandIn(Objective):
 
     def ask(self, method: str, like: Any, *inputs: Any, options: tuple[Any, ...] = ()) -> Any:
         """The real objective's `method(*inputs, *options)`, which has the shapes of `like`."""
-        (leaves, tree), (shapes, out_tree) = jax.tree.flatten(inputs), jax.tree.flatten(like)
-        avals = tuple(jax.core.ShapedArray(a.shape, a.dtype) for a in shapes)
-        request = self.number, method, tree, options
-        return jax.tree.unflatten(out_tree, external_p.bind(*leaves, request=request, avals=avals))
+        return _ask(self.number, method, like, inputs, options)
 
     def _matrix(self, x: Vector) -> Any:
         return jax.ShapeDtypeStruct((vec.dimension(x),) * 2, vec.scalar_dtype(x))
