@@ -7,14 +7,26 @@ import numpy as np
 
 from jaxls._backend.numpy.stand_in import StandIn
 from jaxls._constraints.rows import Layout, Rows
-from jaxls.scipy._differences import Differences, SecondDifferences
-from jaxls.scipy._functions import Counted, InPythonMethods, as_matrix, dense
+from jaxls.scipy._differences import Differences, SecondDifferences, Steps, complex_steps
+from jaxls.scipy._functions import (
+    Counted,
+    InPythonMethods,
+    as_matrix,
+    dense,
+    epsilon_of,
+    shaped,
+    with_args,
+)
 
 
 def as_list(constraints: Any) -> list[Any]:
     if constraints is None:
         return []
-    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    return (
+        [constraints]
+        if isinstance(constraints, dict) or hasattr(constraints, "lb")
+        else list(constraints)
+    )
 
 
 def is_known(constraint: Any) -> bool:
@@ -24,49 +36,54 @@ def is_known(constraint: Any) -> bool:
     return hasattr(constraint, "lb") and not np.any(getattr(constraint, "keep_feasible", False))
 
 
-def _parts(constraint: Any) -> tuple[Any, ...]:
-    """The function, the Jacobian or None, and the two limits."""
-    if hasattr(constraint, "A"):
-        return lambda x: constraint.A @ x, lambda x: constraint.A, constraint.lb, constraint.ub
-    if not isinstance(constraint, dict):
-        return (
-            constraint.fun,
-            callable(constraint.jac) and constraint.jac,
-            constraint.lb,
-            constraint.ub,
-        )
-    with_args = lambda f: f and (lambda x: f(x, *constraint.get("args", ())))
-    upper = 0 if constraint["type"].lower() == "eq" else np.inf
-    return with_args(constraint["fun"]), with_args(constraint.get("jac")), 0, upper
+class Row:
+    """One of the user's constraints, which may have any number of entries."""
+
+    def __init__(self, given: Any, x0: np.ndarray, box: Any, steps: Steps) -> None:
+        self.given, self.is_linear = given, hasattr(given, "A")
+        if isinstance(given, dict):
+            fun, jac = (with_args(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
+            limits = 0, 0 if given["type"].lower() == "eq" else np.inf
+        elif self.is_linear:
+            fun, jac, limits = lambda x: given.A @ x, lambda x: given.A, (given.lb, given.ub)
+        else:
+            fun, jac, limits = with_args(given.fun), with_args(given.jac), (given.lb, given.ub)
+            if not callable(jac) and (jac != "2-point" or given.finite_diff_rel_step is not None):
+                steps = Steps(scheme=jac, relative=given.finite_diff_rel_step)
+        self.fun = Counted(fun)
+        self.first = Differences(self.values, x0, box, steps)
+        self.first.eps, self.size = epsilon_of(self.fun(x0)), len(self.values(x0))
+        self.lower, self.upper = (np.broadcast_to(a, self.size) * 1.0 for a in limits)
+        self.jac = Counted(jac) if callable(jac) and self.size else None
+        self.is_exact = self.jac is not None or steps.scheme == "cs" or not self.size
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.ravel(self.fun(x)).astype(float)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        if self.jac is not None:
+            return shaped("jac", dense(as_matrix(self.jac(x))), (self.size, len(x)))
+        with np.errstate(all="ignore"):
+            if self.is_exact:
+                return complex_steps(lambda x: np.ravel(self.fun(x)), x)
+            return dense(as_matrix(self.first(x, self.values(x))))
 
 
 class WeightedRows(InPythonMethods):
     """The function w·c(x) of x and w that `Rows` is made from."""
 
-    def __init__(self, constraints: list[Any], x0: np.ndarray, box: Any, steps: Any) -> None:
-        funs, jacs, lowers, uppers = zip(*map(_parts, constraints), strict=True)
-        funs = tuple(Counted(lambda x, f=f: np.ravel(f(x)).astype(float)) for f in funs)  # type: ignore[misc]
-        firsts = [Differences(fun, x0, box, steps) for fun in funs]
-
-        def jacobian(x: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                each = zip(funs, jacs, firsts, strict=True)
-                return np.vstack(
-                    [
-                        dense(as_matrix(jac(x) if jac else first(x, fun(x))))
-                        for fun, jac, first in each
-                    ]
-                )
-
-        self.values = lambda x: np.concatenate([fun(x) for fun in funs])
-        self.jacobian, self._weights = Counted(jacobian), b""
-        self.second = SecondDifferences(firsts[0], has_gradient=all(jacs))
-        layout = Layout(jax.tree.structure([0] * len(funs)), tuple(fun(x0).shape for fun in funs))
-        pairs = zip(lowers, uppers, layout.shapes, strict=True)
-        self.sides = tuple(
-            tuple(np.broadcast_to(a, shape) * 1.0 for a in both) for *both, shape in pairs
+    def __init__(self, each: list[Row], x0: np.ndarray) -> None:
+        self.values = Counted(lambda x: np.concatenate([row.values(x) for row in each]))
+        self.jacobian = Counted(lambda x: np.vstack([row.jacobian(x) for row in each]))
+        self.jacobian(x0)  # which finds how precise the functions are
+        is_exact, self._weights = all(row.is_exact for row in each), b""
+        self.second = SecondDifferences(
+            max((row.first for row in each), key=lambda a: a.eps), is_exact
         )
-        self.rows = Rows(self._objective(StandIn, not all(jacs)), self.sides, layout)  # type: ignore[arg-type]
+        self._is_linear = all(row.is_linear for row in each)
+        layout = Layout(jax.tree.structure([0] * len(each)), tuple((row.size,) for row in each))
+        sides = tuple((row.lower, row.upper) for row in each)
+        self.rows = Rows(self._objective(StandIn, not is_exact), sides, layout)
 
     def evaluate(self, x: np.ndarray, w: np.ndarray) -> Any:
         c = self.values(x)
@@ -74,7 +91,7 @@ class WeightedRows(InPythonMethods):
 
     def product(self, x: np.ndarray, w: np.ndarray, v: np.ndarray, u: np.ndarray) -> Any:  # type: ignore[override]
         jacobian, bend = self.jacobian(x), np.zeros_like(x)
-        if w.any():
+        if w.any() and not self._is_linear:
             # The weights change from one check to the next, so no Hessian is kept for others.
             if self._weights != w.tobytes():
                 self._weights = w.tobytes()

@@ -14,15 +14,12 @@ from scipy.optimize import curve_fit as scipy_curve_fit
 from jaxls._backend.numpy.run import NumpyEngine, square_factor
 from jaxls._fits.curve import parameter_names
 from jaxls._fits.errors import spread_of, with_infinities
-from jaxls._inputs.data import as_array
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.space import Space
-from jaxls.scipy._functions import as_matrix, dense
+from jaxls.scipy._functions import as_matrix, dense, with_args
 from jaxls.scipy._least_squares import Keywords, fit, lacking
 from jaxls.scipy._solve import read_box
 from jaxls.status import Status
-
-_COLUMN_PRECISION = 3e-10  # of a Jacobian from central differences, relative
 
 
 def _inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -111,7 +108,7 @@ def curve_fit(
         bounds: A `Bounds`, or (lower, upper).
         method: As for `least_squares`.
         jac: The model's Jacobian, called like the model.
-        full_output: Also return a dictionary with `nfev` and `fvec`, the message and the status.
+        full_output: Also return SciPy's dictionary, the message and the status.
         nan_policy: `"omit"` leaves out points with a NaN, and `"raise"` refuses them.
         **kwargs: The keywords of `least_squares`, and `maxfev`, `epsfcn` and `diag`. Any other
             hands the call to SciPy.
@@ -146,31 +143,26 @@ def curve_fit(
             f"The number of func parameters={n} must not exceed the number of data points={y.size}"
         )
 
-    def predict(function: Any, p: Any) -> Any:
-        try:
-            return function(x, *p)
-        except TypeError:  # jax.numpy takes no pandas series
-            if as_array(x, "xdata") is x:
-                raise
-            return function(as_array(x, "xdata"), *p)
+    model, slopes = with_args(f), with_args(jac)
 
     def residuals(p: Any) -> Any:
-        predicted = predict(f, p)
+        predicted = model(x, *p)
         return whiten(
             (predicted if isinstance(predicted, jax.Array) else np.asarray(predicted)) - y
         )
 
     def jacobian(p: Any) -> Any:
-        matrix = predict(jac, p)
+        matrix = slopes(x, *p)
         return whiten(matrix if isinstance(matrix, jax.Array) else dense(as_matrix(matrix)))
 
     # MINPACK's `maxfev` counts every call. For the other methods it is `max_nfev`.
     maxfev = kwargs.get("maxfev") or None
     given = given._replace(jac=jacobian if callable(jac) else jac)
+    most_calls = maxfev if chosen == "lm" else None
     if chosen != "lm" and given.max_nfev is None:
         given = given._replace(max_nfev=maxfev)
     with jax.enable_x64(True):
-        result, status, by_differences = fit(residuals, start, given, maxfev)
+        result, status, calls, precision = fit(residuals, start, given, most_calls)
     if not result.success and status in (
         Status.MAXFEV,
         Status.MAXITER,
@@ -181,7 +173,7 @@ def curve_fit(
     pcov, dof = np.full((n, n), np.inf), len(result.fun) - n
     if result.success and (absolute_sigma or dof > 0):
         with jax.enable_x64(True):
-            engine = NumpyEngine(_COLUMN_PRECISION if by_differences else None, None)
+            engine = NumpyEngine(precision, None)
             pcov = np.array(engine(_inverse_gram, square_factor(dense(result.jac).T)))
         pcov[np.isfinite(pcov)] *= 1 if absolute_sigma else 2 * result.cost / dof
     if not np.isfinite(pcov).all():
@@ -189,5 +181,13 @@ def curve_fit(
         warnings.warn(
             f"Covariance of the parameters could not be estimated{reason}", OptimizeWarning, 2
         )
-    extras = {"nfev": result.nfev, "fvec": result.fun}, result.message, result.status
-    return (result.x, pcov, *extras) if full_output else (result.x, pcov)
+    if not full_output:
+        return result.x, pcov
+    extras = {"nfev": result.nfev, "fvec": result.fun}
+    if chosen == "lm":  # with MINPACK's factors of the Jacobian
+        q, r, order = scipy.linalg.qr(
+            dense(result.jac), pivoting=True, mode="economic", check_finite=False
+        )
+        fjac = np.pad(r, [(0, len(q) - len(r)), (0, 0)]).T
+        extras |= {"nfev": calls, "fjac": fjac, "ipvt": order, "qtf": q.T @ result.fun}
+    return result.x, pcov, extras, result.message, result.status

@@ -1,23 +1,55 @@
 """Derivatives of a Python function by differences that stay inside the bounds."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-EPS = float(np.finfo(float).eps)
-_SHORTEST, _LONGEST = 1e-8, 1e-4  # central steps, as shares of a variable's size, or of 1
-_LAST_DIGITS = 1e-11  # of a large variable, which a step must still change
-_RETRY = 100  # a step that proves this far from the best is taken again
+EPS, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
+# Shares of a variable's size, as powers of the function's ε.
+_SHORTEST, _LONGEST = 0.51, 0.255  # central steps
+_LAST_DIGITS = 0.7  # of a large variable, which a step must still change
 # Forward differences misplace a minimum by √ε times the condition number. Once the solver's steps
 # are this short, that could mislead it. A Hessian changes little over such a distance, too.
-_NEAR = 1e-4
+_NEAR = 0.255
+_RETRY = 100  # a step that proves this far from the best is taken again
+_BIASED = 1e3  # a forward slope must be this many times the error that curvature gives it
+_CLEAR = 30  # units of rounding, up to which a change in the value is no measurement
+_LONGER, _FARTHEST = 10, 0.1  # then its step grows by this factor, up to this share of a size
 # A change of this many times the value, here or at the start, is a penalty for leaving the domain.
 _WALL = 1e3
 _MOST_CENTRAL, _MOST_DENSE = 20, 150  # unknowns of a Hessian from values: n² calls, or n²/2
 
 Function = Callable[[np.ndarray], Any]
+
+
+class Steps(NamedTuple):
+    """What the user asked of the differences."""
+
+    scheme: Any = None
+    absolute: Any = None
+    relative: Any = None
+
+
+class _Measured(NamedTuple):
+    slope: Any
+    bend: Any
+    changes: np.ndarray  # in the value, with a row for each point that was tried
+
+
+def complex_steps(fun: Function, x: np.ndarray) -> np.ndarray:
+    """Im f(x + ih)/h, which subtracts nothing (Squire and Trapp 1998)."""
+    steps = EPS * np.where(x == 0, 1, np.abs(x))
+    return np.stack([np.imag(fun(x + 1j * move)) for move in np.diag(steps)], -1) / steps
+
+
+def _inward(x: np.ndarray, steps: np.ndarray, box: Any) -> np.ndarray:
+    """Steps of which two fit in the box, on the side with more room if one has too little."""
+    below, above = (x - box[0]) / 2, (box[1] - x) / 2
+    return np.where(
+        above >= np.minimum(steps, below), np.minimum(steps, above), -np.minimum(steps, below)
+    )
 
 
 def column_groups(pattern: Any) -> list[np.ndarray]:
@@ -34,13 +66,13 @@ class Differences:
     """The gradient of a number, or the Jacobian of a vector.
 
     They are forward differences until the points close in, and central from then on. Each central
-    step suits the curvature that its variable last met.
+    step suits the curvature that its variable last met. A step lost in rounding is lengthened.
     """
 
     def __init__(
-        self, fun: Function, x0: np.ndarray, box: Any, steps: Any, pattern: Any = None
+        self, fun: Function, x0: np.ndarray, box: Any, steps: Steps, pattern: Any = None
     ) -> None:
-        self.fun, (self.lower, self.upper), (self.absolute, self.relative) = fun, box, steps
+        self.fun, self.box, self.asked = fun, box, steps
         self.typical = np.where(np.abs(x0) > EPS**0.5 * min(np.abs(x0).max(), 1), np.abs(x0), 1)
         self.pattern = (
             None if pattern is None else scipy.sparse.csc_array(pattern != 0, dtype=float)
@@ -48,62 +80,131 @@ class Differences:
         self.groups = (
             np.arange(len(x0))[:, None] if pattern is None else column_groups(self.pattern)
         )
-        self.curvatures, self.is_central = np.full(len(x0), np.nan), False
+        self.curvatures, self.is_central = np.full(len(x0), np.nan), steps.scheme == "3-point"
+        self.eps = EPS  # of the function, which is found to be more if it computes in float32
+        self._evidence, self._rounds_x = 0.0, False  # of that, in its values and in its steps
+        self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
+        self.lengthened = np.zeros(len(x0))  # the last step, if it had to be
+        self._is_idle = np.zeros(len(x0), bool)  # no step changed the value
         self._last: Any = None
         self._recent: list[Any] = []
-        self._first_size = 0.0  # of the value
-        self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
+        self._first_size = self._steepest = 0.0  # of the value, and of a slope times its size
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(x), np.minimum(self.typical, 1))
 
-    def is_near(self, x: np.ndarray, other: Any, share: float = _NEAR) -> bool:
-        return other is not None and bool(np.all(np.abs(x - other) <= share * self.sizes(x)))
+    def is_near(self, x: np.ndarray, other: Any, share: float | None = None) -> bool:
+        reach = (share or self.eps**_NEAR) * self.sizes(x)
+        return other is not None and bool(np.all(np.abs(x - other) <= reach))
 
-    def _steps(self, x: np.ndarray, level: float) -> np.ndarray:
+    def _steps(self, x: np.ndarray, level: float, is_central: bool) -> np.ndarray:
         """Balance the rounding error against the third derivative, over the length √(f / f″)."""
-        size, usual = np.abs(x), self.sizes(x)
-        if self.relative is not None:
-            return self.relative * np.where(size > 0, size, 1)
-        if self.absolute is not None:
-            return self.absolute + 0 * size
-        if not self.is_central:
-            return EPS**0.5 * usual
+        size, usual, eps, (_, absolute, relative) = np.abs(x), self.sizes(x), self.eps, self.asked
+        if relative is not None or absolute is not None:
+            asked = np.abs(absolute if relative is None else relative * np.where(size > 0, size, 1))
+            is_lost = (x + asked == x) | ((eps > EPS) & (asked < eps**0.5 * usual))
+            return np.where(is_lost, eps**0.5 * usual, asked)
+        if not is_central:
+            return eps**0.5 * usual
         length = np.where(self.curvatures > 0, np.sqrt(level / self.curvatures), np.inf)
-        least = _SHORTEST * np.minimum(usual, 1) + _LAST_DIGITS * size
-        best = np.clip(
-            np.cbrt(EPS * length**2 * (length + size)), least, _LONGEST * np.maximum(size, 1)
-        )
-        return np.where(np.isfinite(self.curvatures), best, EPS ** (1 / 3) * usual)
+        least = eps**_SHORTEST * np.minimum(usual, 1) + eps**_LAST_DIGITS * size
+        best = np.cbrt(eps * length**2 * (length + size))
+        best = np.clip(best, least, eps**_LONGEST * np.maximum(size, 1))
+        return np.where(np.isfinite(self.curvatures), best, eps ** (1 / 3) * usual)
 
-    def inward(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Steps of which two fit in the box, on the side with more room if one has too little."""
-        below, above = (x - self.lower) / 2, (self.upper - x) / 2
-        return np.where(
-            above >= np.minimum(steps, below), np.minimum(steps, above), -np.minimum(steps, below)
-        )
-
-    def _along(self, group: np.ndarray, x: np.ndarray, value: Any, steps: np.ndarray) -> Any:
+    def _along(
+        self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool, box: Any
+    ) -> _Measured:
         """The slope and the curvature in each row, from a line or a parabola through x."""
-        side = self.inward(x, steps)
-        fits = np.minimum(x - self.lower, self.upper - x) >= steps
+        side, fits = _inward(x, steps, box), np.minimum(x - box[0], box[1] - x) >= steps
         # The later choices serve where a neighbour is outside the function's domain.
         choices = [(side, np.where(fits, -side, 2 * side)), (side, 2 * side), (-side, -2 * side)]
         owner = group[0] if self.pattern is None else (self.pattern[:, group] @ group).astype(int)
         found = []
-        for offsets in choices if self.is_central else [(side,), (-side,)]:
+        for offsets in choices if is_central else [(side,), (-side,)]:
             ends = np.tile(x, (len(offsets), 1))
-            ends[:, group] = np.clip(x + np.array(offsets), self.lower, self.upper)[:, group]
+            ends[:, group] = np.clip(x + np.array(offsets), *box)[:, group]
             widths = np.array([(end - x)[owner] for end in ends])
-            changes = np.array([self.fun(end) - value for end in ends])
+            changes = (values := np.array([self.fun(end) for end in ends])) - value
             slopes = [np.where(h != 0, a / h, 0) for a, h in zip(changes, widths, strict=True)]
             span = widths[-1] - widths[0]
             bend = np.where(span != 0, 2 * (slopes[-1] - slopes[0]) / span, 0)
-            found.append((slopes[0] - widths[0] * bend / 2, bend))
+            found.append(_Measured(slopes[0] - widths[0] * bend / 2, bend, changes))
             if np.all(np.abs(changes) <= _WALL * max(self._first_size, np.abs(value).max())):
                 self.open_side[group] = np.sign(offsets[0][group]) * (len(found) > 1)
+                self._note_precision(values[changes != 0])
                 return found[-1]
-        return next((pair for pair in found if np.all(np.isfinite(pair[0]))), found[0])
+        return next((each for each in found if np.all(np.isfinite(each.slope))), found[0])
+
+    def _note_precision(self, values: np.ndarray) -> None:
+        """Values of float32 fill its last digits and no others. Round numbers fill neither."""
+        digits = np.frexp(values)[0] * 2**24
+        if np.all(digits % 1 == 0) and np.any(digits % 2**8 != 0):
+            self._evidence += 1
+        elif np.any(digits % 1 != 0):
+            self._evidence = -np.inf
+
+    def _measured(self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool) -> Any:
+        """As `_along`, with steps that are long enough for the value to change."""
+        rounding, size = _CLEAR * self.eps * np.abs(value), np.maximum(np.abs(x), 1)
+        # A sum of squares this large is as far as its root from its minimum.
+        far = np.maximum(_FARTHEST * size, _LONGER * _CLEAR * self.eps * np.abs(value).max() ** 0.5)
+        far = np.minimum(far, self.box[1] - self.box[0])
+        # A long step keeps to its side of 0, where many a domain ends.
+        box = np.where(x > 0, np.maximum(self.box[0], x / 2), self.box[0])
+        box = box, np.where(x < 0, np.minimum(self.box[1], x / 2), self.box[1])
+        if self._is_idle[group].all():
+            outward = np.where(x < 0, box[0], x), np.where(x < 0, x, box[1])
+            outward = np.where(outward[0] == outward[1], box, outward)
+            if not (found := self._along(group, x, value, far, False, outward)).changes.any():
+                return found
+        first = found = self._along(group, x, value, steps, is_central, self.box)
+        self.lengthened[group], self._is_idle[group] = 0, False
+        if not np.all(np.abs(first.changes) <= rounding):
+            return first
+        while np.any(steps[group] < far[group]) and np.all(np.isfinite(found.changes)):
+            # From a size that is far too small, go straight to the step for a size of 1.
+            least = np.where(steps > _FARTHEST * self.sizes(x), self.eps**0.5 * size, 0)
+            steps = np.minimum(np.maximum(_LONGER * steps, least), far)
+            found = self._along(group, x, value, steps, True, box)
+            changes, is_short = found.changes, np.all((steps <= SINGLE**0.5 * size)[group])
+            if np.all(np.abs(changes) <= rounding):
+                first = found
+                continue
+            # A sudden change may be x rounded to float32, or else the edge of a flat region.
+            is_gradual = np.all(np.abs(changes) <= (2 * _LONGER) ** 2 * rounding)
+            falls = changes.min() < 0 if np.ndim(value) == 0 else np.any(changes.prod(0) < 0)
+            if is_gradual or falls or (is_short and np.any(changes.prod(0))):
+                self._rounds_x |= bool(not is_gradual and is_short and np.all((least == 0)[group]))
+                self.lengthened[group] = steps[group]
+                return found
+        self._is_idle[group] = not found.changes.any()
+        return first
+
+    def _slopes(self, x: np.ndarray, value: Any, is_central: bool) -> Any:
+        level = float(abs(value) if np.ndim(value) == 0 else value @ value)
+        steps, found = self._steps(x, level, is_central), [None] * len(self.groups)
+        again = np.ones(len(x), bool)
+        for _ in range(2):
+            for k, group in enumerate(self.groups):
+                if again[group].any():
+                    found[k] = self._measured(group, x, value, steps, is_central)[:2]
+            slopes, bends = (np.stack(each, -1) for each in zip(*found, strict=True))
+            if self.pattern is not None:
+                slopes = self._unpacked(slopes)
+            if np.ndim(value) or is_central:
+                self.curvatures = (slopes**2).sum(0) if np.ndim(value) else np.abs(bends)
+            steps, change = (best := self._steps(x, level, is_central)), best / steps
+            again = ~((change > 1 / _RETRY) & (change < _RETRY))
+        return slopes
+
+    def _is_biased(self, x: np.ndarray, gradient: np.ndarray) -> bool:
+        """Whether a forward gradient may be mostly its own error, as it is on a minimum."""
+        steepest = np.max(np.abs(gradient) * self.sizes(x))
+        self._steepest = np.fmax(self._steepest, steepest)
+        bias = self.curvatures * self._steps(x, 0, False)
+        has_fallen = steepest <= _BIASED * self.eps**0.5 * self._steepest
+        return bool(has_fallen or np.all(np.abs(gradient) <= _BIASED * bias))
 
     def __call__(self, x: np.ndarray, value: Any) -> Any:
         if not np.all(np.isfinite(value)):
@@ -112,26 +213,28 @@ class Differences:
                 if np.ndim(value) == 0
                 else scipy.sparse.csc_array((len(value), len(x)))
             )
-        size = np.abs(value).max()
+        if not np.size(value):
+            return np.zeros((0, len(x)))
+        size, is_scalar = np.abs(value).max(), np.ndim(value) == 0
         for point, its_size, slopes in self._recent:
             # Over so short a way, differences could not tell the two gradients apart.
-            if self.is_near(x, point, _LAST_DIGITS) and abs(size - its_size) <= _NEAR * size:
+            if (
+                self.is_near(x, point, EPS**_LAST_DIGITS)
+                and abs(size - its_size) <= EPS**_NEAR * size
+            ):
                 return slopes
         self._first_size = self._first_size or size
         self.is_central |= self.is_near(x, self._last)
-        self._last, level = x, float(abs(value) if np.ndim(value) == 0 else value @ value)
-        steps, found = self._steps(x, level), [None] * len(self.groups)
-        again = np.ones(len(x), bool)
-        for _ in range(2):
-            for k, group in enumerate(self.groups):
-                found[k] = self._along(group, x, value, steps) if again[group].any() else found[k]
-            slopes, bends = (np.stack(each, -1) for each in zip(*found, strict=True))
-            if self.pattern is not None:
-                slopes = self._unpacked(slopes)
-            if np.ndim(value) or self.is_central:
-                self.curvatures = (slopes**2).sum(0) if np.ndim(value) else np.abs(bends)
-            steps, change = (best := self._steps(x, level)), best / steps
-            again = ~((change > 1 / _RETRY) & (change < _RETRY))
+        # The first gradient is central too, for the curvatures that judge the forward ones.
+        is_central, self._last = self.is_central or (is_scalar and self._last is None), x
+        slopes = self._slopes(x, value, is_central)
+        is_biased = is_scalar and not self.is_central and self._is_biased(x, slopes)
+        is_coarser = self.eps < SINGLE and (self._rounds_x or self._evidence > 0)
+        self.is_central |= is_biased or is_coarser
+        if is_coarser:
+            self.eps, self.curvatures = SINGLE, np.full(len(x), np.nan)
+        if is_coarser or (is_biased and not is_central):
+            slopes = self._slopes(x, value, True)
         self._recent = [(x, size, slopes), *self._recent[:1]] * self.is_central
         return slopes
 
@@ -154,8 +257,10 @@ class SecondDifferences:
         self._at: Any = None
         n = len(first.typical)
         self.by_values = not has_gradient and n <= _MOST_DENSE and first.pattern is None
-        self.spacing = EPS ** (0.4 if has_gradient else 0.3)
-        self.precision = EPS ** (0.6 if has_gradient else 0.45 if n <= _MOST_CENTRAL else 1 / 3)
+        self._power = 0.4 if has_gradient else 0.3  # of ε, for the spacing of two gradients
+        self.precision = first.eps ** (
+            0.6 if has_gradient else 0.45 if n <= _MOST_CENTRAL else 1 / 3
+        )
 
     def forget(self) -> None:
         self._at = None
@@ -163,13 +268,16 @@ class SecondDifferences:
     def _from_values(self, value: Function, x: np.ndarray) -> np.ndarray:
         n, sizes, first = len(x), self.first.sizes(x), self.first
         central = n <= _MOST_CENTRAL
-        steps = first.inward(x, EPS ** (1 / 4 if central else 1 / 3) * sizes)
+        steps = np.maximum(
+            first.eps ** (1 / 4 if central else 1 / 3) * sizes, _LONGER * first.lengthened
+        )
+        steps = _inward(x, steps, first.box)
         steps = np.where(first.open_side != 0, first.open_side * np.abs(steps), steps)
         # A central difference beside a bound or a wall is taken a step inside it.
-        cramped = np.minimum(x - first.lower, first.upper - x) < np.abs(steps)
+        cramped = np.minimum(x - first.box[0], first.box[1] - x) < np.abs(steps)
         cramped |= first.open_side != 0
         centre, axes = x + steps * (central & cramped), np.diag(steps)
-        at = lambda offset: value(np.clip(centre + offset, first.lower, first.upper))
+        at = lambda offset: value(np.clip(centre + offset, *first.box))
         middle, matrix, signs = at(0), np.zeros((n, n)), (1, -1) if central else (1,)
         rises = lambda offset: sum(at(sign * offset) - middle for sign in signs) / len(signs)
         alone = [rises(axis) for axis in axes]
@@ -187,6 +295,6 @@ class SecondDifferences:
         if not np.any(v) or not np.all(np.isfinite(v)):
             return v
         first.is_central = True
-        step = self.spacing / np.max(np.abs(v) / first.sizes(x))
-        ends = [np.clip(x + t * v, first.lower, first.upper) for t in (step, -step)]
+        step = first.eps**self._power / np.max(np.abs(v) / first.sizes(x))
+        ends = [np.clip(x + t * v, *first.box) for t in (step, -step)]
         return (gradient(ends[0]) - gradient(ends[1])) * (v @ v / (v @ (ends[0] - ends[1])))

@@ -1,24 +1,69 @@
 """A SciPy program's functions as objectives. They run in the caller's thread, on NumPy arrays."""
 
+import contextlib
 import functools
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jaxls._backend.numpy.stand_in import InPython, StandIn, StandInForSquares, outputs_of
+from jaxls._core.parts import is_array
+from jaxls._inputs.data import as_array
 from jaxls._problem.losses import LEAST_CURVATURE, NAMED_IN_NUMPY
-from jaxls.scipy._differences import EPS, Differences, SecondDifferences
+from jaxls.scipy._differences import EPS, Differences, SecondDifferences, Steps, complex_steps
 
 _NUMBER = outputs_of((jax.ShapeDtypeStruct((), np.float64), None))
-# Central differences give a gradient about this well, so the check asks for no more of x than
-# its square root.
-_OF_DIFFERENCES = EPS**0.8
-
-
+# Central differences give a gradient to this power of ε, so the check asks for no more of x than
+# the square root of that.
+_OF_DIFFERENCES = 0.8
 _REMEMBERED = 8  # Jacobians
+
+
+def _asks_for_jax(error: Exception) -> bool:
+    """Whether it is that of `x.at`, of a traced index, or of jax.numpy refusing a series."""
+    if isinstance(error, AttributeError):
+        return isinstance(error.obj, np.ndarray | np.generic) and hasattr(
+            jax.Array, error.name or ""
+        )
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("jax.") for frame, _ in frames)
+
+
+def _in_jax(value: Any) -> Any:
+    array = as_array(value, "An argument") if np.ndim(value) < 2 else value
+    return jnp.asarray(array) if is_array(array) else value
+
+
+class WithArgs:
+    """A user's function with its further arguments. It gets JAX's arrays if it needs them."""
+
+    def __init__(self, function: Any, args: Any = (), kwargs: Any = None) -> None:
+        self.function, self.args, self.kwargs, self._needs_jax = function, args, kwargs or {}, False
+
+    def __call__(self, *vectors: Any) -> Any:
+        if not self._needs_jax:
+            try:
+                return self.function(*vectors, *self.args, **self.kwargs)
+            except (AttributeError, TypeError) as error:
+                if not _asks_for_jax(error):
+                    raise
+        self._needs_jax = True
+        args, kwargs = jax.tree.map(_in_jax, ((*vectors, *self.args), self.kwargs))
+        return self.function(*args, **kwargs)
+
+
+def with_args(function: Any, *rest: Any) -> Any:
+    return WithArgs(function, *rest) if callable(function) else function
+
+
+def epsilon_of(output: Any) -> float:
+    dtype = getattr(output, "dtype", np.dtype(float))
+    return max(float(jnp.finfo(dtype).eps), EPS) if jnp.issubdtype(dtype, jnp.inexact) else EPS
 
 
 class OutOfCalls(Exception):
@@ -78,7 +123,9 @@ class InPythonMethods:
         def answer(method: str, *inputs: Any, options: tuple[Any, ...] = ()) -> Any:
             return getattr(self, method)(*jax.tree.leaves(inputs), *options)
 
-        precisions = _OF_DIFFERENCES * is_differenced, self.second.precision
+        eps = self.second.first.eps
+        precision = eps**_OF_DIFFERENCES if is_differenced else eps * (eps > EPS)
+        precisions = precision, self.second.precision
         return InPython(kind(0, _NUMBER, None, *precisions, *fields), answer)
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -91,31 +138,44 @@ class InPythonMethods:
 
 class Scalar(InPythonMethods):
     def __init__(
-        self, fun: Counted, given: dict[str, Any], x0: np.ndarray, box: Any, steps: Any
+        self, fun: Counted, given: dict[str, Any], x0: np.ndarray, box: Any, steps: Steps
     ) -> None:
-        jac, self.hessp = given["jac"], given["hessp"]
-        self.value = lambda x: number(fun(x)[0] if jac is True else fun(x))
+        jac, self.hessp, self._products = given["jac"], given["hessp"], 0
+        output = lambda x: fun(x)[0] if jac is True else fun(x)
+        self.value, self.first_output = lambda x: number(output(x)), output(x0)
         first = Differences(self.value, x0, box, steps)
+        first.eps, is_differenced = epsilon_of(self.first_output), not jac and steps.scheme != "cs"
 
         def gradient(x: np.ndarray) -> np.ndarray:
-            if jac is None:
-                with np.errstate(all="ignore"):
-                    return first(x, self.value(x))
-            return shaped("jac", fun(x)[1] if jac is True else jac(x), x.shape)
+            if jac:
+                return shaped("jac", fun(x)[1] if jac is True else jac(x), x.shape)
+            with np.errstate(all="ignore"):
+                return first(x, self.value(x)) if is_differenced else complex_steps(fun, x).ravel()
 
         self.gradient, self.hess = Counted(gradient), given["hess"] and Counted(given["hess"])
-        self.second = SecondDifferences(first, jac is not None)
+        self.both = Counted(lambda x: (self.value(x), self.gradient(x)))
+        self._first, self._is_differenced = first, is_differenced
+
+    def objective(self, x0: np.ndarray) -> InPython:
+        with contextlib.suppress(OutOfCalls):
+            self.evaluate(x0)  # which finds how precise the function is
+        self.second = SecondDifferences(self._first, not self._is_differenced)
         if self.hess or self.hessp:
             self.second.precision = EPS
-        self.objective = self._objective(StandIn, jac is None)
+        return self._objective(StandIn, self._is_differenced)
+
+    @property
+    def hessian_calls(self) -> int:
+        return self.hess.calls if self.hess else self._products
 
     def evaluate(self, x: np.ndarray) -> Any:
-        return self.value(x), self.gradient(x)
+        return self.both(x)
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         if self.hess:
             return shaped("hess", as_matrix(self.hess(x)) @ v, x.shape)
         if self.hessp:
+            self._products += 1
             return shaped("hessp", self.hessp(x.copy(), v.copy()), x.shape)
         return self.second.product(self.value, self.gradient, x, v)
 
@@ -131,10 +191,16 @@ class Squares(InPythonMethods):
                     return first(x, fun(x))
             return shaped("jac", as_matrix(jac(x)), (len(fun(x)), len(x)))
 
-        self.jacobian, self.second = Counted(jacobian), SecondDifferences(first, jac is not None)
+        self.jacobian, self._first, self._is_differenced = Counted(jacobian), first, jac is None
         # The solver returns to its best point after trials elsewhere.
         self._model = functools.lru_cache(_REMEMBERED)(self._model_at)
-        self.objective = self._objective(StandInForSquares, jac is None, loss != "linear", False)
+        self._is_robust = loss != "linear"
+
+    def objective(self, x0: np.ndarray) -> InPython:
+        with contextlib.suppress(OutOfCalls), np.errstate(all="ignore"):
+            self.model(x0)  # which finds how precise the function is
+        self.second = SecondDifferences(self._first, not self._is_differenced)
+        return self._objective(StandInForSquares, self._is_differenced, self._is_robust, False)
 
     def cost(self, r: np.ndarray) -> tuple[Any, ...]:
         """With each residual's weight and curvature."""

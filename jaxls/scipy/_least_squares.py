@@ -15,9 +15,17 @@ from jaxls._backend.cache import call_compiled
 from jaxls._linalg import vectors as vec
 from jaxls._problem.losses import NAMED_IN_NUMPY
 from jaxls._problem.residuals import trace_residuals
-from jaxls.scipy._differences import EPS, Differences
-from jaxls.scipy._functions import Counted, Squares
-from jaxls.scipy._solve import SCHEMES, begin_call, by_scipy, read_box, solve, traced_if_it_agrees
+from jaxls.scipy._differences import EPS, Differences, Steps, complex_steps
+from jaxls.scipy._functions import Counted, Squares, epsilon_of, with_args
+from jaxls.scipy._solve import (
+    SCHEMES,
+    begin_call,
+    by_scipy,
+    read_box,
+    show,
+    solve,
+    traced_if_it_agrees,
+)
 from jaxls.status import Status
 
 _MAX_RETURNED = 2**24  # entries of JAX's Jacobian, beyond which the result holds an operator
@@ -28,6 +36,7 @@ _STATUSES = {
     Status.MAXITER: 0,
     Status.STOPPED: -2,
 }
+_OF_COLUMNS = 0.61  # the power of ε to which central differences give a Jacobian
 _OFF_THE_BOUND = 1e-10  # how far SciPy moves a start that lies on one
 
 
@@ -69,6 +78,7 @@ def lacking(x0: np.ndarray, given: Keywords) -> str | None:
         "method": given.method in ("trf", "dogbox")
         or (given.method == "lm" and given.loss == "linear" and not np.isfinite(box).any()),
         "jac": callable(given.jac) or given.jac in (None, *SCHEMES),
+        "jac_sparsity": given.jac_sparsity is None or (given.method != "lm" and given.jac != "cs"),
         "loss": callable(given.loss) or given.loss in NAMED_IN_NUMPY,
         "x_scale": scale is None
         or (scale.dtype.kind in "iuf" and scale.shape in ((), x0.shape) and np.all(scale > 0)),
@@ -122,24 +132,30 @@ def _exact_jacobian(objective: Any, fun: Any, x: np.ndarray) -> Any:
     return scipy.sparse.linalg.LinearOperator((objective.rows, len(x)), *products, dtype=float)
 
 
-def fit(
-    fun: Any, x0: np.ndarray, given: Keywords, most_calls: Any = None
-) -> tuple[Any, Status, bool]:
-    """SciPy's result, jaxls's status, and whether the Jacobian is differenced."""
+class Fitted(NamedTuple):
+    result: OptimizeResult
+    status: Status
+    calls: int  # those for differences included
+    precision: float | None  # of a Jacobian that is differenced
+
+
+def fit(fun: Any, x0: np.ndarray, given: Keywords, most_calls: Any = None) -> Fitted:
     n, jac = len(x0), given.jac if callable(given.jac) else None
     with np.errstate(invalid="ignore"):
         x0, box = _interior(x0.astype(float), *read_box(given.bounds, n))  # type: ignore[misc]
-    if given.max_nfev:  # in SciPy, each of these may also cost a Jacobian
-        most_calls = given.max_nfev * (1 if jac else n + 1)
     output = Counted(fun, most_calls)
-    values = lambda x: _vector(output(x))
+    values, first_output = lambda x: _vector(output(x)), output(x0)
     if not np.all(np.isfinite(values(x0))):
         raise ValueError("Residuals are not finite in the initial point.")
     if given.method == "lm" and len(values(x0)) < n:
         raise ValueError("Method 'lm' needs at least as many residuals as variables. Use 'trf'.")
     pattern = None if given.jac_sparsity is None else scipy.sparse.csc_array(given.jac_sparsity)
-    differences = Differences(values, x0, box, (None, given.diff_step), pattern)
-    own, scale = Squares(values, jac, differences, given.loss, given.f_scale), _scale(given.x_scale)
+    differences = Differences(values, x0, box, Steps(given.jac, relative=given.diff_step), pattern)
+    differences.eps, scale = epsilon_of(first_output), _scale(given.x_scale)
+    by_steps = given.jac == "cs" and (
+        lambda x: complex_steps(lambda x: np.atleast_1d(output(x)), x)
+    )
+    own = Squares(values, jac or by_steps or None, differences, given.loss, given.f_scale)
     linear_solver = {"exact": "dense", "lsmr": "iterative"}.get(given.tr_solver or "")
     tolerances = {name: getattr(given, name) for name in ("ftol", "xtol", "gtol")}
     call, options = begin_call(
@@ -155,18 +171,21 @@ def fit(
         **{name: value for name, value in tolerances.items() if not isinstance(value, _Default)},
     )
     for_jax, traced = lambda x: vec.ravel((jnp.atleast_1d(jnp.asarray(fun(x)) * 1.0),)), None
-    if isinstance(output(x0), jax.Array):
+    if isinstance(first_output, jax.Array):
         traced = traced_if_it_agrees(
             call, trace_residuals, for_jax, options, own.cost(values(x0))[0]
         )
 
-    def describe(pulse: Any) -> OptimizeResult:
-        x, counts = np.array(pulse.x[0]), {"nit": int(pulse.nit), "nfev": int(pulse.nfev)}
-        return OptimizeResult(
-            x=x, fun=values(x) if traced else own.model(x)[1], cost=float(pulse.value), **counts
-        )
+    def watch(nit: int, pulse: Any, _: Any) -> None:
+        x, counts = np.array(pulse.x[0]), {"nit": nit, "nfev": int(pulse.nfev)}
+        if given.verbose == 2:
+            print(f"{nit:5d} cost = {pulse.value:13.6e} optimality = {pulse.grad_norm:9.2e}")
+        if given.callback:
+            r = values(x) if traced else own.model(x)[1]
+            show(given.callback, OptimizeResult(x=x, fun=r, cost=float(pulse.value), **counts))
 
-    solved = solve(traced or call.with_objective(own.objective), options, given.callback, describe)
+    call = traced or call.with_objective(own.objective(x0))
+    solved = solve(call, options, (given.callback or given.verbose == 2) and watch)
     result, x, output.most = solved.result, np.array(solved.result.x), None
     with np.errstate(all="ignore"):
         r, matrix = (
@@ -191,13 +210,14 @@ def fit(
         grad=np.array(result.jac),
         optimality=np.float64(result.grad_norm),
         active_mask=np.array(result.active_mask, int),
-        nfev=int(result.nfev) if traced else output.calls,
+        nfev=int(result.nfev),
         njev=int(result.nhev) if traced else own.jacobian.calls,
     )
     if given.verbose:
         ending = f"Final cost {found.cost:.4e}, first-order optimality {found.optimality:.2e}."
         print(found.message, ending, sep="\n")
-    return found, solved.status, not (traced or jac)
+    precision = None if traced or jac or by_steps else differences.eps**_OF_COLUMNS
+    return Fitted(found, solved.status, int(result.nfev) if traced else output.calls, precision)
 
 
 def least_squares(
@@ -241,8 +261,8 @@ def least_squares(
         tr_solver: `"exact"` factors the Jacobian, and `"lsmr"` uses its products.
         tr_options: Hands the call to SciPy.
         jac_sparsity: Which entries of the Jacobian may be nonzero. It saves calls and memory.
-        max_nfev: The most points tried. As in SciPy, differences may cost n calls more at each.
-        verbose: Print how the solve ended.
+        max_nfev: The most points tried. As in SciPy, it and `nfev` leave out differences.
+        verbose: 1 prints how the solve ended, and 2 each step too.
         args: Further arguments of `fun` and `jac`.
         kwargs: Their keywords.
         callback: `callback(xk)` or `callback(intermediate_result)`. It may raise `StopIteration`.
@@ -256,12 +276,8 @@ def least_squares(
     Reference:
         Virtanen and others (2020), SciPy 1.0.
     """
-
-    def with_args(function: Any) -> Any:
-        return (lambda x: function(x, *args, **kwargs or {})) if callable(function) else function
-
     given = Keywords(
-        jac=with_args(jac),
+        jac=with_args(jac, args, kwargs),
         bounds=bounds,
         method=method,
         ftol=ftol,
@@ -279,9 +295,8 @@ def least_squares(
         callback=callback,
         workers=workers,
     )
-    if reason := lacking(np.atleast_1d(x0), given):
-        # The functions go as they came, since `workers` must pickle them.
-        keywords = given._replace(jac=jac)._asdict() | {"args": args, "kwargs": kwargs}
-        return by_scipy(scipy_least_squares(fun, x0, **keywords), reason)
     with jax.enable_x64(True):
-        return fit(with_args(fun), np.atleast_1d(x0), given)[0]
+        if reason := lacking(np.atleast_1d(x0), given):
+            found = scipy_least_squares(with_args(fun, args, kwargs), x0, **given._asdict())
+            return by_scipy(found, reason)
+        return fit(with_args(fun, args, kwargs), np.atleast_1d(x0), given).result

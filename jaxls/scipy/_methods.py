@@ -1,33 +1,34 @@
 """SciPy's method names and options, as solvers and keywords of `jaxls.minimize`."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from jaxls import searches, solvers
 from jaxls._optax.solver import Solver
 
 _MAX_DENSE_DEFAULT = 1000  # unknowns, up to which the default is BFGS, as SciPy's always is
-# An iteration of SciPy's constrained methods solves a subproblem, and is worth this many steps.
-STEPS_PER_ITERATION = 10
-_COMMON = "maxiter disp return_all eps finite_diff_rel_step workers"
-_REGION = "gtol initial_trust_radius max_trust_radius eta"
-# For each method: the options that `tol` sets, and the others that it takes.
-_METHODS = {
-    "bfgs": ("gtol", "norm xrtol c1 c2 hess_inv0"),
-    "cg": ("gtol", "norm c1 c2"),
-    "l-bfgs-b": ("ftol gtol", "maxcor maxfun maxls iprint"),
-    "newton-cg": ("xtol", "c1 c2"),
-    "dogleg": ("gtol", _REGION),
-    "trust-ncg": ("gtol", _REGION),
-    "trust-exact": ("gtol", _REGION),
-    # Their tolerances mean other things, so these two always run to the default rule.
-    "slsqp": ("", "ftol iprint"),
-    "trust-constr": ("", "gtol xtol barrier_tol verbose sparse_jacobian"),
+_MOST_STEPS, _MOST_TRIALS = 10, 20  # in an iteration of a constrained method, and in a step
+_ITERATIONS = {"slsqp": 100, "trust-constr": 1000}  # SciPy's budgets
+# The options that `tol` sets. Those of the last two mean other things, so they run to the default
+# rule.
+_TOLERANCES = {
+    "bfgs": "gtol",
+    "cg": "gtol",
+    "l-bfgs-b": "ftol gtol",
+    "newton-cg": "xtol",
+    "dogleg": "gtol",
+    "trust-ncg": "gtol",
+    "trust-exact": "gtol",
+    "slsqp": "",
+    "trust-constr": "",
 }
+# These steer parts that only SciPy's own algorithms have.
+ONLY_SCIPYS = (
+    "initial_tr_radius initial_constr_penalty initial_barrier_parameter initial_barrier_tolerance "
+    "factorization_method subproblem_maxiter inexact"
+)
 CONSTRAINED = "slsqp", "trust-constr"
 _SUBPROBLEMS = {"dogleg": "dogleg", "trust-ncg": "steihaug", "trust-exact": "exact"}
 
@@ -38,16 +39,24 @@ def method_name(method: Any, n: int, has_bounds: bool, has_constraints: bool) ->
         return "slsqp"
     if method is None:
         return "l-bfgs-b" if has_bounds or n > _MAX_DENSE_DEFAULT else "bfgs"
-    return name if (name := str(method).lower()) in _METHODS else None
+    return name if (name := str(method).lower()) in _TOLERANCES else None
 
 
-def read_options(name: str, tol: Any, options: Any) -> dict[str, Any]:
-    by_tol, others = (names.split() for names in _METHODS[name])
-    given = {key: value for key, value in dict(options or {}).items() if value is not None}
-    if unknown := [key for key in given if key not in (*by_tol, *others, *_COMMON.split())]:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
-    given = {key: value for key, value in given.items() if key not in unknown}
-    return ({} if tol is None else dict.fromkeys(by_tol, tol)) | given
+def read_options(name: str, tol: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that are None, or that are the tolerances of other methods."""
+    own = _TOLERANCES[name].split() + {"bfgs": ["xrtol"], "l-bfgs-b": ["maxfun"]}.get(name, [])
+    others = {"gtol", "ftol", "xtol", "xrtol", "maxfun"} - set(own)
+    given = {
+        key: value for key, value in options.items() if value is not None and key not in others
+    }
+    return ({} if tol is None else dict.fromkeys(_TOLERANCES[name].split(), tol)) | given
+
+
+def steps_in(name: str, iterations: int) -> int:
+    """An iteration of SLSQP or trust-constr solves a subproblem, so it may take several steps."""
+    if name not in CONSTRAINED:
+        return iterations
+    return min(iterations + iterations**2 // 8, _MOST_STEPS * iterations)
 
 
 def solver(name: str, options: dict[str, Any], n: int) -> Solver:
@@ -62,9 +71,8 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
             eta=options.get("eta", 1e-4),
             scale=None if radii == (None, math.inf) else 1.0,  # SciPy's radii are those of a ball
         )
-    wolfe: dict[str, Any] = {key: options[key] for key in ("c1", "c2") if key in options}
-    if "maxls" in options:
-        wolfe["max_trials"] = options["maxls"]
+    names = {"maxls": "max_trials"} if name == "l-bfgs-b" else {"c1": "c1", "c2": "c2"}
+    wolfe = {ours: options[theirs] for theirs, ours in names.items() if theirs in options}
     if not 0 < wolfe.get("c1", 1e-4) < wolfe.get("c2", 0.9) < 1:
         raise ValueError("'c1' and 'c2' do not satisfy '0 < c1 < c2 < 1'.")
     search = (
@@ -88,8 +96,8 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
 
 def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
     if name in CONSTRAINED:
-        steps = options.get("maxiter")
-        return {"maxiter": steps and steps * STEPS_PER_ITERATION}
+        steps = steps_in(name, int(min(options.get("maxiter", _ITERATIONS[name]), 1e7)))
+        return {"maxiter": steps, "maxfev": _MOST_TRIALS * (steps + n + 1)}
     gtol = options.get("gtol")
     norm = 2 if name in _SUBPROBLEMS else options.get("norm", math.inf)
     return {
@@ -98,5 +106,5 @@ def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
         "ftol": options.get("ftol"),
         "xtol": options.get("xtol", options.get("xrtol") or None),
         "maxiter": options.get("maxiter"),
-        "maxfev": options.get("maxfun"),
+        "maxfev": max(options["maxfun"], 1) if "maxfun" in options else None,
     }

@@ -1,35 +1,48 @@
 """SciPy's `minimize`."""
 
+import copy
 import dataclasses
 import inspect
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 from scipy.optimize import minimize as scipy_minimize
 
 from jaxls._constraints.loop import Multipliers
 from jaxls._inputs.bounds import Bounds
 from jaxls._problem.function import trace_function
-from jaxls.scipy import _methods
-from jaxls.scipy._constraints import WeightedRows, as_list, is_known
-from jaxls.scipy._functions import Counted, Scalar
+from jaxls.scipy import _fields, _methods
+from jaxls.scipy._constraints import Row, WeightedRows, as_list, is_known
+from jaxls.scipy._differences import Steps
+from jaxls.scipy._functions import Counted, Scalar, with_args
 from jaxls.scipy._solve import (
     SCHEMES,
     Solved,
     begin_call,
     by_scipy,
+    checked_by_scipy,
     read_box,
+    show,
     solve,
     traced_if_it_agrees,
 )
 from jaxls.status import Status
 
-_SECOND_ORDER = "newton-cg", "dogleg", "trust-ncg", "trust-exact"
+_REGIONS = "dogleg", "trust-ncg", "trust-exact"
+_SECOND_ORDER = "newton-cg", *_REGIONS, "trust-constr"
+_REPORTED = {
+    "fun": "Current function value",
+    "nit": "Iterations",
+    "nfev": "Function evaluations",
+    "njev": "Gradient evaluations",
+    "nhev": "Hessian evaluations",
+}
 
 
 def _box(bounds: Any, n: int) -> Any:
@@ -37,12 +50,6 @@ def _box(bounds: Any, n: int) -> Any:
         return read_box(bounds, n)
     pairs = list(() if bounds is None else bounds) or [(None, None)]
     return read_box(tuple(zip(*pairs, strict=True)), n)
-
-
-def _with_args(function: Any, args: tuple[Any, ...]) -> Any:
-    if callable(function):
-        return lambda *vectors: function(*vectors, *args)
-    return True if function is True else None
 
 
 def _lacking(
@@ -54,9 +61,27 @@ def _lacking(
         f"constraints with {method}": bool(listed) and name not in _methods.CONSTRAINED,
         "such constraints": not all(map(is_known, listed)),
         "such bounds": box is None,
-        "`workers`": (options or {}).get("workers") not in (None, 1, map),
-    }
+        "`workers`": options.get("workers") not in (None, 1, map),
+    } | {f"`{key}`": options.get(key) is not None for key in _methods.ONLY_SCIPYS.split()}
     return next(filter(reasons.get, reasons), None)
+
+
+def _check(name: str, x0: Any, given: dict[str, Any], rows: list[Row], options: Any) -> None:
+    """jaxls needs no derivatives, and takes bounds with every method. SciPy judges the rest."""
+
+    def mute(row: Row) -> Any:
+        muted = copy.copy(row.given)
+        if not row.is_linear:
+            muted.fun, muted.jac = (
+                lambda x: np.zeros(row.size),
+                lambda x: np.zeros((row.size, len(x))),
+            )
+        return muted
+
+    converted = [mute(row) for row in rows if row.size and not isinstance(row.given, dict)]
+    keywords = {"jac": bool, "hess": bool if name in _SECOND_ORDER else given["hess"]}
+    keywords |= {"hessp": given["hessp"], "constraints": converted * (name == "slsqp")}
+    checked_by_scipy(scipy_minimize, x0, method=name, options=options, **keywords)
 
 
 def _status(name: str, solved: Solved) -> int:
@@ -64,9 +89,10 @@ def _status(name: str, solved: Solved) -> int:
     numbers = {Status.STOPPED: 99, Status.MAXITER: 1, Status.MAXFEV: 1}
     numbers |= {Status.NONFINITE: not_finite, Status.NONFINITE_START: not_finite}
     if name == "slsqp":
-        numbers |= {Status.MAXITER: 9, Status.INFEASIBLE: 4}
+        numbers = {Status.STOPPED: 99, Status.MAXITER: 9, Status.MAXFEV: 9, Status.INFEASIBLE: 4}
+        return 0 if solved.success else numbers.get(solved.status, 8)
     if name == "trust-constr":
-        numbers |= {Status.MAXITER: 0, Status.STOPPED: 3}
+        numbers = {Status.STOPPED: 3, Status.MAXITER: 0, Status.MAXFEV: 0}
         return 1 if solved.success else numbers.get(solved.status, 4)
     return 0 if solved.success else numbers.get(solved.status, 2)
 
@@ -77,42 +103,16 @@ def _inverse_hessian(memory: Any) -> LbfgsInvHessProduct:
     return LbfgsInvHessProduct(rows[2 * slots], rows[2 * slots + 1] / np.asarray(memory.diagonal))
 
 
-def _with_state(callback: Any) -> Any:
-    """The older callback of trust-constr, which stops the solve by returning True."""
-
-    def watcher(intermediate_result: Any) -> None:
-        if callback(intermediate_result.x, intermediate_result):
-            raise StopIteration
-
-    return watcher
-
-
-def _of_constraints(name: str, result: Any, rows: WeightedRows | None) -> dict[str, Any]:
-    nit, each = -(-int(result.nit) // _methods.STEPS_PER_ITERATION), result.multipliers or []
-    y = np.concatenate([np.zeros(0), *each])
-    lower, upper = np.hstack([np.zeros((2, 0)), *(rows.sides if rows else ())])
-    if name == "slsqp":  # equalities first, and then each finite side as an inequality
-        sides = (
-            (y, lower == upper),
-            (np.maximum(y, 0), np.isfinite(lower)),
-            (np.maximum(-y, 0), np.isfinite(upper)),
-        )
-        kept = [a[has & ((lower == upper) == (k == 0))] for k, (a, has) in enumerate(sides)]
-        return {"nit": nit, "multipliers": np.concatenate(kept)}
-    x = np.array(result.x)
-    jacobian = rows.jacobian(x) if rows else np.zeros((0, len(x)))
-    split = lambda array: np.split(array, np.cumsum([len(a) for a in each]))[:-1]
-    return {
-        "nit": nit,
-        "niter": nit,
-        "grad": np.array(result.jac),
-        "lagrangian_grad": result.jac - y @ jacobian,
-        "optimality": float(result.grad_norm),
-        "constr_violation": float(result.violation or 0),
-        "constr": split(rows.values(x)) if rows else [],
-        "jac": split(jacobian),
-        "v": split(-y),
-    }
+def _show_state(callback: Any, state: OptimizeResult) -> None:
+    """The callback of trust-constr may take x and the state, and may stop it by returning True."""
+    try:
+        inspect.signature(callback).bind(state.x, state)
+    except (TypeError, ValueError):
+        answer = show(callback, state)
+    else:
+        answer = callback(state.x, state)
+    if answer:
+        raise StopIteration
 
 
 def _for_jax(given: dict[str, Any], x0: np.ndarray) -> dict[str, Any]:
@@ -168,85 +168,130 @@ def minimize(
         Virtanen and others (2020), SciPy 1.0.
     """
     start = np.array(x0, float, ndmin=1)
-    n, options = len(start), None if options is None else dict(options)
+    n, options, args = len(start), dict(options or {}), args if isinstance(args, tuple) else (args,)
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     listed, box = as_list(constraints), _box(bounds, n)
     name = _methods.method_name(method, n, bounds is not None, bool(listed))
     lacking = _lacking(name, method, hess, box, listed, options)
-    if lacking or name is None or start.ndim != 1:
+    if callable(method):
         rest = jac, hess, hessp, bounds, constraints, tol, callback, options
-        return by_scipy(scipy_minimize(fun, x0, args, method, *rest), lacking or "such a start")
-    args = args if isinstance(args, tuple) else (args,)
+        return by_scipy(scipy_minimize(fun, x0, args, method, *rest), lacking)
     functions = {"fun": fun, "jac": jac, "hess": hess, "hessp": hessp}
-    given = {key: _with_args(function, args) for key, function in functions.items()}
-    for key in ("hess", "hessp"):
-        if given[key] and name not in (*_SECOND_ORDER, "trust-constr"):
-            warnings.warn(
-                f"Method {name} does not use Hessian information ({key}).", RuntimeWarning, 2
-            )
-            given[key] = None
-    options = _methods.read_options(name, tol, options)
+    given = {key: with_args(function, args) for key, function in functions.items()}
     with jax.enable_x64(True):
-        found = _minimize(name, given, np.clip(start, *box), box, listed, callback, options)
-    if options.get("disp") or options.get("iprint", -1) >= 0:
-        print(found.message, f"Current function value: {found.fun:f}", sep="\n")
-    return found
-
-
-def _minimize(
-    name: str,
-    given: dict[str, Any],
-    x0: np.ndarray,
-    box: Any,
-    constraints: list[Any],
-    callback: Any,
-    options: dict[str, Any],
-) -> OptimizeResult:
-    fun, for_jax, points = Counted(given["fun"], options.get("maxfun")), _for_jax(given, x0), [x0]
-    own = Scalar(fun, given, x0, box, (options.get("eps"), options.get("finite_diff_rel_step")))
-    traceable, limits = for_jax.pop("fun"), _methods.limits(name, options, len(x0))
-    call, chosen = begin_call(
-        x0, box, method=_methods.solver(name, options, len(x0)), **limits, **for_jax
-    )
-    value, traced = own.value(x0), None
-    if isinstance(fun(x0)[0] if given["jac"] is True else fun(x0), jax.Array):
-        traced = traced_if_it_agrees(call, trace_function, traceable, chosen, value)
-
-    def describe(pulse: Any) -> OptimizeResult:
-        points.extend([np.array(pulse.x[0])] * bool(options.get("return_all")))
-        return OptimizeResult(x=np.array(pulse.x[0]), fun=np.float64(pulse.value))
-
-    watcher = callback or (options.get("return_all") and (lambda x: None))
-    if name == "trust-constr" and callback and len(inspect.signature(callback).parameters) == 2:
-        watcher = _with_state(callback)
-    call, rows = traced or call.with_objective(own.objective), None
-    if constraints:
-        rows = WeightedRows(constraints, x0, box, (options.get("eps"), None))
-        call = dataclasses.replace(call, loop=Multipliers(rows.rows))
-    solved = solve(call, chosen, watcher, describe)
-    result = solved.result
-    found = OptimizeResult(
-        message=solved.message,
-        success=solved.success,
-        status=_status(name, solved),
-        fun=np.float64(result.fun if result.nfev else value),
-        x=np.array(result.x),
-        nit=int(result.nit),
-        jac=np.array(result.jac),
-        nfev=int(result.nfev) if traced else fun.calls,
-        njev=int(result.nfev) if traced else own.gradient.calls,
-    )
-    if not traced and given["jac"] is None:
-        found.jac[box[0] == box[1]] = np.nan  # there was no room for a difference
-    if name in _SECOND_ORDER:
-        found.nhev = own.hess.calls if own.hess and not traced else int(result.nhev + result.nhvp)
-    if name in _SECOND_ORDER[1:] and given["hess"]:
-        found.hess = given["hess"](found.x.copy())
-    if name in ("bfgs", "l-bfgs-b"):
-        found.hess_inv = (
-            np.array(result.hess_inv) if name == "bfgs" else _inverse_hessian(solved.memory)
+        if lacking or name is None or start.ndim != 1:
+            rest = *list(given.values())[1:], bounds, listed, tol, callback, options
+            found = scipy_minimize(given["fun"], x0, (), method, *rest)
+            return by_scipy(found, lacking or "such a start")
+        start = np.clip(start, *box)
+        steps = Steps(
+            scheme=jac if isinstance(jac, str) else None,
+            absolute=options.get("eps"),
+            relative=options.get("finite_diff_rel_step"),
         )
-    if name in _methods.CONSTRAINED:
-        found.update(_of_constraints(name, result, rows))
-    if options.get("return_all"):
-        found.allvecs = points
+        rows = [Row(constraint, start, box, steps) for constraint in listed]
+        _check(name, start, given, rows, options)
+        uses = {"fun": True, "jac": True} | dict.fromkeys(("hess", "hessp"), name in _SECOND_ORDER)
+        given = {
+            key: f if uses[key] and (callable(f) or f is True) else None for key, f in given.items()
+        }
+        options = _methods.read_options(name, tol, options)
+        task = _Task(name, given, start, box, steps, rows, bounds is not None, options)
+        found = task.solved(callback)
+    if options.get("disp") or (name == "trust-constr" and options.get("verbose")):
+        if found.success or name in ("l-bfgs-b", *_methods.CONSTRAINED):
+            print(found.message)
+        else:
+            warnings.warn(found.message, RuntimeWarning if name in _REGIONS else OptimizeWarning, 2)
+        for key in filter(found.__contains__, _REPORTED):
+            print(f"         {_REPORTED[key]}: {found[key]:{'f' if key == 'fun' else 'd'}}")
     return found
+
+
+class _Task:
+    def __init__(
+        self,
+        name: str,
+        given: dict[str, Any],
+        x0: np.ndarray,
+        box: Any,
+        steps: Steps,
+        rows: list[Row],
+        has_bounds: bool,
+        options: dict[str, Any],
+    ) -> None:
+        self.name, self.given, self.options, self.began = name, given, options, time.time()
+        self.rows, self.box, self.points = rows, box if has_bounds else None, [x0]
+        self.fun = Counted(given["fun"], max(options.get("maxfun", np.inf), 1))
+        self.own, for_jax = Scalar(self.fun, given, x0, box, steps), _for_jax(given, x0)
+        traceable, limits = for_jax.pop("fun"), _methods.limits(name, options, len(x0))
+        method = _methods.solver(name, options, len(x0))
+        call, self.chosen = begin_call(x0, box, method=method, **limits, **for_jax)
+        self.first_value, traced = self.own.value(x0), None
+        if isinstance(self.own.first_output, jax.Array):
+            traced = traced_if_it_agrees(
+                call, trace_function, traceable, self.chosen, self.first_value
+            )
+        self.call, self.is_traced = (
+            traced or call.with_objective(self.own.objective(x0)),
+            bool(traced),
+        )
+        if used := [row for row in rows if row.size]:
+            self.call = dataclasses.replace(
+                self.call, loop=Multipliers(WeightedRows(used, x0).rows)
+            )
+
+    def _described(self, result: Any, nit: int) -> OptimizeResult:
+        own, name = self.own, self.name
+        found = OptimizeResult(
+            fun=np.float64(result.fun if result.nfev else self.first_value),
+            x=np.array(result.x),
+            nit=nit,
+            jac=np.array(result.jac),
+            nfev=int(result.nfev) if self.is_traced else self.fun.calls,
+            njev=int(result.nfev) if self.is_traced else own.gradient.calls,
+        )
+        if name in _SECOND_ORDER:
+            found.nhev = int(result.nhev + result.nhvp) if self.is_traced else own.hessian_calls
+        if name == "slsqp":
+            found.multipliers = _fields.multipliers_of_slsqp(self.rows, result)
+        if name == "trust-constr":
+            is_sparse = self.options.get("sparse_jacobian")
+            found.update(_fields.of_trust_constr(self.rows, self.box, result, is_sparse))
+            found.update(niter=nit, execution_time=time.time() - self.began)
+        elif not self.is_traced and self.given["jac"] is None and self.box is not None:
+            found.jac[self.box[0] == self.box[1]] = np.nan  # there was no room for a difference
+        return found
+
+    def solved(self, callback: Any) -> OptimizeResult:
+        name, options, keeps = self.name, self.options, self.options.get("return_all")
+        level = options.get("iprint", 1) * bool(options.get("disp")) if name == "slsqp" else 0
+        prints = options.get("verbose", 0) > 1 if name == "trust-constr" else level > 1
+
+        def watch(nit: int, pulse: Any, report: Any) -> None:
+            self.points += [np.array(pulse.x[0])] * bool(keeps)
+            if prints:
+                print(f"{nit:5d} f = {pulse.value:13.6e} gradient = {pulse.grad_norm:9.2e}")
+            if callback and name == "trust-constr":
+                _show_state(callback, OptimizeResult(self._described(report(), nit), status=None))
+            elif callback:
+                show(callback, OptimizeResult(x=np.array(pulse.x[0]), fun=np.float64(pulse.value)))
+
+        steps_in = lambda nit: _methods.steps_in(name, nit)
+        solved = solve(self.call, self.chosen, (callback or keeps or prints) and watch, steps_in)
+        found = OptimizeResult(
+            message=solved.message,
+            success=solved.success,
+            status=_status(name, solved),
+            **self._described(solved.result, solved.nit),
+        )
+        if name in _REGIONS and self.given["hess"]:
+            found.hess = self.own.hess(found.x)
+            found.nhev = found.nhev if self.is_traced else self.own.hessian_calls
+        if name == "bfgs":
+            found.hess_inv = np.array(solved.result.hess_inv)
+        if name == "l-bfgs-b":
+            found.hess_inv = _inverse_hessian(solved.running[0].memory)
+        if keeps:
+            found.allvecs = self.points
+        return found

@@ -19,6 +19,7 @@ from jaxls._inputs.bounds import Bounds
 from jaxls._solve.call import NO_LIMIT, Call
 from jaxls._solve.solve import with_structure
 from jaxls.result import Result
+from jaxls.scipy._differences import SINGLE
 from jaxls.scipy._functions import OutOfCalls
 from jaxls.status import Status
 
@@ -31,10 +32,25 @@ class Solved(NamedTuple):
     status: Status
     success: bool
     message: str
-    memory: Any  # of the method
+    nit: int  # as SciPy counts them
+    running: Any  # the loop's state
 
 
-def by_scipy(result: Any, lacking: str) -> Any:
+class _Checked(Exception):
+    pass
+
+
+def checked_by_scipy(solver: Callable[..., Any], *args: Any, **keywords: Any) -> None:
+    """Let the installed SciPy raise its errors and warnings for a call, up to its first value."""
+
+    def stop(*_: Any) -> None:
+        raise _Checked
+
+    with contextlib.suppress(_Checked):
+        solver(stop, *args, **{k: stop if callable(a) else a for k, a in keywords.items()})
+
+
+def by_scipy(result: Any, lacking: str | None) -> Any:
     if hasattr(result, "message"):
         result.message = f"{result.message} (SciPy solved this, as jaxls lacks {lacking}.)"
     return result
@@ -81,31 +97,45 @@ def traced_if_it_agrees(
     return call if np.isclose(found, value, _AGREES, 0) and not np.isnan(grad).any() else None
 
 
-def _show(callback: Any, step: OptimizeResult) -> None:
+def takes_a_result(callback: Any) -> bool:
     with contextlib.suppress(TypeError, ValueError):
-        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-            callback = lambda _, f=callback: f(intermediate_result=step)
-    callback(step.x)
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    return False
 
 
-def solve(call: Call, options: Options, callback: Any, describe: Callable[[Any], Any]) -> Solved:
-    """`describe(pulse)` gives what the callback sees of a step."""
-    in_python = any(isinstance(leaf, InPython) for leaf in jax.tree.leaves(call))
-    pieces, cut, shown = Pieces(call, False if in_python or callback else None, Schedule()), None, 0
+def show(callback: Any, step: OptimizeResult) -> Any:
+    return callback(intermediate_result=step) if takes_a_result(callback) else callback(step.x)
+
+
+def _stops(watch: Any, *seen: Any) -> bool:
     try:
-        # With a budget of calls, no more than one evaluation is lost when it runs out.
-        while (pulse := pieces.advance(1 if in_python or callback else NO_LIMIT)) is not None:
-            if callback and pulse.nit > shown:
-                shown = int(pulse.nit)
-                try:
-                    _show(callback, describe(pulse))
-                except StopIteration:
-                    cut = Status.STOPPED
-            if cut or not pulse.is_open:
-                break
+        watch(*seen)
+    except StopIteration:
+        return True
+    return False
+
+
+def solve(call: Call, options: Options, watch: Any, steps_in: Any = lambda nit: nit) -> Solved:
+    """`watch(nit, pulse, report)` sees each iteration. `steps_in` says where those end."""
+    in_python = any(isinstance(leaf, InPython) for leaf in jax.tree.leaves(call))
+    pieces, cut, nit = Pieces(call, False if in_python or watch else None, Schedule()), None, 0
+    report = lambda: jax.device_get(with_structure(call, pieces.report()))
+    try:
+        is_open = True
+        while is_open:
+            # With a budget of calls, no more than one evaluation is lost when it runs out.
+            pulse = pieces.advance(1 if in_python or watch else NO_LIMIT)
+            is_open, steps = bool(pulse.is_open), int(pulse.nit)
+            while steps_in(nit + 1) <= steps or (not is_open and steps_in(nit) < steps):
+                nit += 1
+                if watch and _stops(watch, nit, pulse, report):
+                    cut, is_open = Status.STOPPED, False
+                    break
     except OutOfCalls:
         cut = Status.MAXFEV
-    result = jax.device_get(with_structure(call, pieces.report()))
+    result = report()
+    if not result.nfev:  # the budget did not last for one gradient
+        result = result._replace(jac=np.nan * result.jac)
     status = cut or Status(int(result.status))
     # Any one tolerance will do, and a solve that cannot change f or x meets one on either.
     at_rest = status == Status.PRECISION_EXHAUSTED and (options.ftol, options.xtol) != (None, None)
@@ -116,7 +146,8 @@ def solve(call: Call, options: Options, callback: Any, describe: Callable[[Any],
         message = "Stopped: rounding leaves f and x unchanged."
     if status == Status.STOPPED:
         message = "`callback` raised `StopIteration`."
+    elif call.problem.objective.precision > SINGLE / 2:
+        message += " The function computes in float32."
     elif call.problem.objective.precision:
         message += " Derivatives are differences. With jax.numpy or `jac` they would be exact."
-    memory = pieces.running[0].memory
-    return Solved(result, status, status <= Status.XTOL or at_rest, message, memory)
+    return Solved(result, status, status <= Status.XTOL or at_rest, message, nit, pieces.running)
