@@ -132,6 +132,50 @@ def test_translated_operations_match_jax(name):
         assert_allclose(ours, theirs, rtol=1e-12, strict=True)
 
 
+def scratch(v):
+    held = jax.new_ref(v)
+    held[0] = v[0] / 2
+    return held[...]
+
+
+def random_step(k):
+    keys = lax.map(lambda i: jax.random.fold_in(jax.random.key(0), k + i), jnp.arange(2))
+    return 0.2 + 0.1 * jax.random.uniform(keys[0])
+
+
+def test_a_users_parts_have_jaxs_meaning_and_never_reach_the_translator(monkeypatch):
+    sizes, x0 = jnp.arange(1.0, 7).reshape(2, 3), jnp.zeros((3, 2))
+    scaled = lambda v: scratch(v * lax.broadcast_in_dim(sizes, (3, 2), (1, 0)))
+    method = jaxls.steepest_descent(jaxls.searches.fixed(random_step), preconditioner=scaled)
+    never = lambda at: ((1e30 * at.fun).astype(int) < 0) | (lax.rem(at.nit, jnp.int32(0)) == 0)
+    monkeypatch.setattr(primitives, "_by_jax", None)
+    fun = lambda x: jnp.sum((x - 1) ** 2) / 2
+    result = jaxls.minimize(fun, x0, method=method, stop=never, maxiter=1, gtol=0, jit=False)
+    assert result.status == jaxls.Status.MAXITER
+    assert_allclose(result.x / result.x[1, 0], scaled(x0 + 1) / 2)
+
+
+def test_an_objective_may_keep_a_scratch_reference():
+    result = jaxls.minimize(lambda x: jnp.sum((scratch(x) - 1) ** 2), START, gtol=1e-9, jit=True)
+    assert_allclose(result.x, [2, 1])
+
+
+def test_the_answer_stays_on_the_device_that_the_start_is_committed_to():
+    x0 = jax.device_put(START, jax.devices()[0])
+    with jax.default_device(jax.devices()[1]):
+        x = jaxls.minimize(rosenbrock, x0).x
+    assert x.committed and x.devices() == x0.devices()
+
+
+def test_an_interrupt_that_the_process_ignores_stays_ignored():
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        press = lambda at: signal.raise_signal(signal.SIGINT)
+        assert jaxls.minimize(rosenbrock, START, progress=True, callback=press).success
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def test_a_new_objective_or_length_compiles_only_itself():
     decay = lambda t, a, b: a * jnp.exp(-b * t)
     fit = lambda rows: jaxls.curve_fit(

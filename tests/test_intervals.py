@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 
 import jaxls
 import jaxls.plot
+from bench import profiles
 from jaxls import Bounds
+from tests.problems import slow
 
 T = np.linspace(0, 3, 12)
 NOISE = np.random.default_rng(0).normal(size=(3000, len(T)))
@@ -53,6 +55,57 @@ def test_an_end_that_is_never_reached_is_infinite():
     )
     assert fit.success and fit.intervals.success
     assert np.all((fit.lower > 0) & (fit.lower < fit.x)) and np.isposinf(fit.upper).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        ("counts", np.float64),
+        ("counts, infinite wall", np.float64),
+        ("upper limit", np.float32),
+        *(slow(kind, np.float32) for kind in ("counts, bounded", "variance", "shares")),
+    ],
+)
+def test_ends_beside_a_wall_or_a_bound_are_the_profiles_roots(kind, dtype):
+    assert all(profiles.is_right(kind, seed, dtype) for seed in range(3))
+
+
+@pytest.mark.parametrize(
+    ("fun", "lower", "upper"),
+    [
+        (lambda x: jnp.where(x > 1, jnp.inf, x**2 / 2), -((2 * RISE) ** 0.5), 1),
+        (lambda x: x**2 / 2 + 0 * jnp.sqrt(1 - x), -((2 * RISE) ** 0.5), np.nan),
+        (lambda x: x**2 / (1 + x**2), -np.inf, np.inf),
+        (lambda x: jnp.log1p(x**2) / 20, *np.expm1(20 * RISE) ** 0.5 * np.array([-1, 1])),
+        (
+            lambda x: x**2 / (1 + x**2) + (x / 1e9) ** 2,
+            *1e9 * (RISE - 1) ** 0.5 * np.array([-1, 1]),
+        ),
+        (lambda x: 1e15 + x**2, np.nan, np.nan),
+    ],
+)
+def test_an_end_is_a_crossing_or_a_level_profile_or_a_failure(fun, lower, upper):
+    found = jaxls.intervals(fun, 0.0)
+    assert_allclose(found[:2], [lower, upper], rtol=1e-5)
+    assert found.success == (not np.isnan(upper))
+    for end in ("lower", "upper"):
+        assert (f"the {end} end" in found.message) == np.isnan(getattr(found, end))
+
+
+def test_a_wall_that_the_others_could_slide_along_is_no_end():
+    fun = lambda p: jnp.where(p[0] + p[1] > 1, jnp.inf, p @ p / 2)
+    found = jaxls.intervals(fun, np.zeros(2))
+    root = (1 + (4 * RISE - 1) ** 0.5) / 2
+    assert_allclose(found.lower, -((2 * RISE) ** 0.5))
+    assert np.all(np.isclose(found.upper, root) | (np.isnan(found.upper) & ~found.success))
+
+
+def test_redundant_parameters_have_no_ends_in_float32():
+    with jax.enable_x64(False):
+        model = lambda t, a, b, slope: line(t, a + b, slope)
+        fit = jaxls.curve_fit(model, T, line(T, 1, 2) + NOISE[0] / 99, [1, 1, 1], intervals=0.9)
+    assert fit.intervals.success
+    assert np.isinf([fit.lower, fit.upper]).tolist() == [[True, True, False]] * 2
 
 
 def test_a_lower_minimum_is_reported():

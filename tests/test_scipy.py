@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import warnings
 
 import chex
 import jax
@@ -240,6 +241,145 @@ def test_differences_are_frugal():
     assert result.success and result.nfev < 100 * 40
     walled = jaxls.scipy.minimize(lambda x: 1e12 if x[0] < 1 else x @ x, [3, 1])
     assert walled.nfev < 3000 and not walled.success
+
+
+@pytest.mark.parametrize(
+    ("x0", "centre", "offset"),
+    [
+        ([5, 5], 0, 0),
+        ([0, 0], 0, 0),
+        ([1, 0], 0, 0),
+        ([3, 3], 3, 0),
+        ([1e-30, 1e-30], 2, 0),
+        ([1e-30, 1e-30], 0, 1),
+        ([0, 0], 1e18, 0),
+        ([1e12, -1e9], 2, 0),
+        ([0, 1], 2, 1e8),
+    ],
+)
+def test_a_sum_of_squares_is_solved_from_any_start(x0, centre, offset):
+    result = jaxls.scipy.minimize(lambda x: np.sum((x - centre) ** 2) + offset, x0)
+    assert result.success
+    assert_allclose(result.x, centre, rtol=1e-6, atol=1e-6 + 1e-11 * offset)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"options": {"eps": 1e-8}}, {"options": {"finite_diff_rel_step": 1e-20}}, {"jac": "cs"}],
+)
+def test_a_step_that_is_lost_is_no_slope_of_zero(options):
+    result = jaxls.scipy.minimize(lambda x: np.sum((x - 2e9) ** 2) / 1e9, [1e9, 1e9], **options)
+    assert result.success
+    assert_allclose(result.x, 2e9)
+
+
+@pytest.mark.parametrize("returned", [np.float32, np.float64])
+@pytest.mark.parametrize("inside", [np.float32, np.float64])
+def test_a_function_in_float32_is_solved_to_its_precision(inside, returned):
+    residuals = lambda p: returned(decay(inside(T), *np.float32(p).astype(inside)) - inside(Y))
+    wanted = scipy.optimize.curve_fit(decay, T, Y)[0]
+    fit = jaxls.scipy.least_squares(residuals, np.ones(3))
+    lowest = jaxls.scipy.minimize(lambda p: residuals(p) @ residuals(p), np.ones(3))
+    assert fit.success and lowest.success and "float32" in fit.message
+    assert_allclose([fit.x, lowest.x], [wanted] * 2, rtol=2e-3)
+
+
+def test_a_flat_region_is_not_taken_for_a_lost_step():
+    hinge = lambda x: 1 + np.maximum(x[0] - 1, 0) ** 2 + (x[1] - 2) ** 2
+    result = jaxls.scipy.minimize(hinge, [0.99, 0], tol=1e-6)
+    assert result.success and result.jac[0] == 0
+
+
+def test_functions_that_need_jaxs_arrays_get_them():
+    shifted = lambda x: x.at[0].add(1) - 2
+    looped = lambda x: jax.lax.fori_loop(0, 2, lambda k, total: total + shifted(x)[k] ** 2, 0.0)
+    assert_allclose(jaxls.scipy.minimize(looped, START).x, [1, 2])
+    assert_allclose(jaxls.scipy.least_squares(shifted, START).x, [1, 2])
+    assert_allclose(jaxls.scipy.minimize(looped, START, method="Powell").x, [1, 2], atol=1e-4)
+    fitted = jaxls.scipy.curve_fit(
+        lambda t, a, b: a * t.at[0].set(1) + b, T, np.r_[3, 2 * T[1:] + 1]
+    )
+    assert_allclose(fitted[0], [2, 1])
+
+
+SIDES = [
+    scipy.optimize.LinearConstraint([1, 0, 0], -np.inf, 1),
+    scipy.optimize.NonlinearConstraint(lambda x: x[1], 0, 5),
+]
+bowl = lambda x: np.sum((x - [2, -3, 4]) ** 2)
+
+
+def test_slsqp_counts_its_callbacks_and_orders_its_multipliers_as_scipy_does():
+    seen, none = [], {"type": "ineq", "fun": lambda x: x[:0]}
+    options = {"constraints": [*SIDES, none], "bounds": [(-9, 2)] * 3}
+    ours = jaxls.scipy.minimize(bowl, np.zeros(3), callback=seen.append, **options)
+    theirs = scipy.optimize.minimize(bowl, np.zeros(3), **options)
+    assert_alike(ours, theirs)
+    assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+    assert len(seen) == ours.nit
+    assert_allclose(seen[-1], ours.x)
+    ours, theirs = both("minimize", rosen, [-1.2, 2, -3], options={"maxiter": 3}, **options)
+    assert (ours.status, ours.nit) == (theirs.status, theirs.nit) == (9, 3)
+
+
+@pytest.mark.filterwarnings("ignore:delta_grad")
+def test_trust_constr_reports_its_bounds_and_its_state():
+    states, options = [], {"method": "trust-constr", "constraints": SIDES, "bounds": [(-9, 2)] * 3}
+    watch = lambda x, state: states.append(state)
+    ours = jaxls.scipy.minimize(bowl, np.zeros(3), callback=watch, **options)
+    theirs = scipy.optimize.minimize(bowl, np.zeros(3), **options)
+    assert_alike(ours, theirs)
+    for field in ("v", "constr", "jac"):
+        assert_allclose(np.concatenate(ours[field]), np.concatenate(theirs[field]), atol=5e-3)
+    assert ours.optimality == np.abs(ours.lagrangian_grad).max() < 1e-6
+    assert [state.nit for state in states] == list(range(1, ours.nit + 1))
+    assert set(states[0]) == set(theirs) - {"message", "success"}
+    stopped = jaxls.scipy.minimize(bowl, np.zeros(3), callback=lambda x, state: True, **options)
+    assert (stopped.status, stopped.nit, stopped.success) == (3, 1, False)
+
+
+def test_constraints_that_cannot_be_met_end_soon():
+    calls = []
+    never = {"type": "eq", "fun": lambda x: calls.append(1) or [1.0, x.sum() - 1]}
+    assert not jaxls.scipy.minimize(lambda x: 0, np.ones(3), constraints=never).success
+    assert len(calls) < 2000
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "BFGS", "options": {"disp": True, "maxiter": 2}},
+        {"method": "dogleg", "hess": rosen_hess, "options": {"disp": True, "maxiter": 1}},
+        {"method": "BFGS", "hess": rosen_hess},
+        {"method": "SLSQP", "options": {"return_all": True}},
+        {"method": "trust-constr", "options": {"initial_tr_radius": 2}},
+        {"method": "L-BFGS-B", "options": {"iprint": -1}},
+    ],
+)
+def test_warnings_are_scipys(options):
+    kinds = []
+    for module in (jaxls.scipy, scipy.optimize):
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            module.minimize(rosen, START, jac=rosen_der, **options)
+        kinds.append([warning.category for warning in seen])
+    assert kinds[0] == kinds[1]
+
+
+def test_small_budgets_and_iterators():
+    residuals = lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]]
+    ours, theirs = both("least_squares", residuals, START, max_nfev=5)
+    assert (ours.nfev, ours.status) == (theirs.nfev, theirs.status) == (5, 0)
+    spent = jaxls.scipy.minimize(rosen, np.zeros(9), method="L-BFGS-B", options={"maxfun": 5})
+    assert np.isnan(spent.jac).all() and (spent.fun, spent.status) == (8, 1)
+    pairs = zip([-1, -1], [0.5, 1], strict=True)
+    assert jaxls.scipy.minimize(rosen, [0, 0], method="TNC", bounds=pairs).x[0] == 0.5
+
+
+def test_full_output_has_minpacks_factors():
+    _, covariance, found, *_ = jaxls.scipy.curve_fit(decay, T, Y, full_output=True)
+    root = np.triu(found["fjac"].T[:3]) @ np.eye(3)[found["ipvt"]]
+    assert_allclose(np.linalg.inv(root.T @ root) * np.sum(found["fvec"] ** 2) / 27, covariance)
+    assert set(found) == set(scipy.optimize.curve_fit(decay, T, Y, full_output=True)[2])
 
 
 def test_a_sparse_jacobian_takes_few_calls():

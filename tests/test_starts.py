@@ -107,6 +107,43 @@ def test_no_start_under_vmap_with_bounds_in_the_signatures_order():
     assert_allclose(fits.x["top"], [8e5, 2e6])
 
 
+def test_the_guess_uses_the_loss_and_the_count_of_starts():
+    t, peak = np.linspace(0, 10, 100), lambda t, a, at, c: a * jnp.exp(-6 * (t - at) ** 2) + c
+    y = peak(t, 1, 3, 0) + 30 * np.isin(np.arange(100), [70, 85, 86])
+    fit = jaxls.curve_fit(peak, t, y, loss="cauchy", f_scale=0.02, starts=11)
+    assert fit.success and fit.minima.fun.shape == (11,)
+    assert_allclose([fit.x["a"], fit.x["at"]], [1, 3], rtol=1e-3)
+
+
+def test_the_guess_stays_inside_the_bounds():
+    seen, t = [], np.linspace(0, 2, 8)
+
+    def decay(t, height, rate):
+        p = jax.lax.stop_gradient(jnp.stack([height, rate]))
+        note = lambda p: seen.extend([np.min(p), np.max(p)]) or np.zeros_like(p)
+        zeros = jax.pure_callback(note, p, p, vmap_method="expand_dims")
+        return height * jnp.exp(-rate * t) + zeros[0]
+
+    fit = jaxls.curve_fit(decay, t, 1.5 * np.exp(-1.5 * t), bounds=(1, 2), starts=2)
+    assert fit.success and fit.minima.fun.shape == (2,) and 1 <= min(seen) <= max(seen) <= 2
+
+
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+def test_the_plainest_alias_is_returned(dtype):
+    t = np.linspace(0, 1, 200)
+    by_period = lambda t, size, period, phase: size * jnp.sin(2 * np.pi * t / period + phase)
+    with jax.enable_x64(dtype is np.float64):
+        for hertz in (7, 50, 93):
+            y = np.sin(2 * np.pi * hertz * t + 0.3) + np.random.default_rng(0).normal(0, 0.1, 200)
+            assert_allclose(1 / abs(jaxls.curve_fit(by_period, t, y).x["period"]), hertz, atol=0.1)
+
+
+def test_with_no_start_a_model_of_one_vector_gets_the_remedy():
+    for model in (lambda t, p: p[0] * t + p[1], lambda t, p: jnp.polyval(p, t)):
+        with pytest.raises(TypeError, match=r'p0=\{"p": vector\}'):
+            jaxls.curve_fit(model, np.arange(5.0), np.arange(5.0))
+
+
 def test_a_failure_suggests_other_starts():
     peak = lambda x, height, at: height * jnp.exp(-((x - at) ** 2))
     x = np.linspace(90, 110, 50)

@@ -31,8 +31,6 @@ def _inside(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def _data(
     xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
 ) -> tuple[Any, ...]:
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"Got nan_policy={nan_policy!r}. Choose None, 'raise' or 'omit'.")
     check = nan_policy is None if check_finite is None else check_finite
     read = np.asarray_chkfinite if check else np.asarray
     y, sigma = read(ydata, float), None if sigma is None else np.asarray(sigma, float)
@@ -126,7 +124,7 @@ def curve_fit(
     box, (x, y, errors) = read_box(bounds, n), _data(xdata, ydata, sigma, check_finite, nan_policy)
     whiten, unknown = _whitening(errors, y.size), set(keywords) - set(Keywords._fields)
     reason: str | None = ", ".join(f"`{name}`" for name in sorted(unknown)) or "such a call"
-    if n and box and whiten and not unknown:
+    if n and box and whiten and not unknown and nan_policy in (None, "raise", "omit"):
         start = _inside(*box) if p0 is None else np.ravel(p0)
         chosen = method or ("trf" if np.isfinite(box).any() else "lm")
         given = Keywords(jac=jac, bounds=box, method=chosen, **keywords)

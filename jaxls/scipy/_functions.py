@@ -30,8 +30,8 @@ def _asks_for_jax(error: Exception) -> bool:
         return isinstance(error.obj, np.ndarray | np.generic) and hasattr(
             jax.Array, error.name or ""
         )
-    frames = traceback.walk_tb(error.__traceback__)
-    return any(frame.f_globals.get("__name__", "").startswith("jax.") for frame, _ in frames)
+    modules = (f.f_globals.get("__name__", "") for f, _ in traceback.walk_tb(error.__traceback__))
+    return "jax" in str(error).lower() or any(name.startswith("jax.") for name in modules)
 
 
 def _in_jax(value: Any) -> Any:
@@ -52,9 +52,9 @@ class WithArgs:
             except (AttributeError, TypeError) as error:
                 if not _asks_for_jax(error):
                     raise
-        self._needs_jax = True
         args, kwargs = jax.tree.map(_in_jax, ((*vectors, *self.args), self.kwargs))
-        return self.function(*args, **kwargs)
+        found, self._needs_jax = self.function(*args, **kwargs), True
+        return found
 
 
 def with_args(function: Any, *rest: Any) -> Any:
@@ -103,7 +103,10 @@ def shaped(name: str, array: Any, shape: tuple[int, ...]) -> Any:
         found = array.shape
     else:
         found = np.squeeze(array := np.array(array, float)).shape
-    if tuple(side for side in found if side != 1) != tuple(side for side in shape if side != 1):
+    is_too_deep = len(shape) == 2 < len(array.shape)
+    if is_too_deep or tuple(side for side in found if side != 1) != tuple(
+        side for side in shape if side != 1
+    ):
         raise ValueError(
             f"The return value of `{name}` has wrong shape: expected {shape}, actual {array.shape}."
         )

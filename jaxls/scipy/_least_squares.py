@@ -213,6 +213,8 @@ def fit(fun: Any, x0: np.ndarray, given: Keywords, most_calls: Any = None) -> Fi
         nfev=int(result.nfev),
         njev=int(result.nhev) if traced else own.jacobian.calls,
     )
+    if given.method == "lm" and not jac:
+        found.njev = None  # as SciPy documents
     if given.verbose:
         ending = f"Final cost {found.cost:.4e}, first-order optimality {found.optimality:.2e}."
         print(found.message, ending, sep="\n")

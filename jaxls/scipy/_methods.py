@@ -56,7 +56,8 @@ def steps_in(name: str, iterations: int) -> int:
     """An iteration of SLSQP or trust-constr solves a subproblem, so it may take several steps."""
     if name not in CONSTRAINED:
         return iterations
-    return min(iterations + iterations**2 // 8, _MOST_STEPS * iterations)
+    # As in SciPy, a solve that takes no step has still made one.
+    return min(iterations + iterations**2 // 8, _MOST_STEPS * iterations) if iterations else -1
 
 
 def solver(name: str, options: dict[str, Any], n: int) -> Solver:
@@ -96,7 +97,7 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
 
 def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
     if name in CONSTRAINED:
-        steps = steps_in(name, int(min(options.get("maxiter", _ITERATIONS[name]), 1e7)))
+        steps = max(steps_in(name, int(min(options.get("maxiter", _ITERATIONS[name]), 1e7))), 0)
         return {"maxiter": steps, "maxfev": _MOST_TRIALS * (steps + n + 1)}
     gtol = options.get("gtol")
     norm = 2 if name in _SUBPROBLEMS else options.get("norm", math.inf)
@@ -105,6 +106,6 @@ def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
         "gtol": None if gtol is None else gtol / n ** (1 / norm),
         "ftol": options.get("ftol"),
         "xtol": options.get("xtol", options.get("xrtol") or None),
-        "maxiter": options.get("maxiter"),
+        "maxiter": max(options["maxiter"], 0) if "maxiter" in options else None,
         "maxfev": max(options["maxfun"], 1) if "maxfun" in options else None,
     }
