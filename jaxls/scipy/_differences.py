@@ -84,7 +84,7 @@ class Differences:
         self.eps = EPS  # of the function, which is found to be more if it computes in float32
         self._evidence, self._rounds_x = 0.0, False  # of that, in its values and in its steps
         self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
-        self.lengthened = np.zeros(len(x0))  # the last step, if it had to be
+        self.resolved = np.zeros(len(x0))  # the shortest step that was last seen to be clear
         self._is_idle = np.zeros(len(x0), bool)  # no step changed the value
         self._last: Any = None
         self._recent: list[Any] = []
@@ -129,7 +129,10 @@ class Differences:
             slopes = [np.where(h != 0, a / h, 0) for a, h in zip(changes, widths, strict=True)]
             span = widths[-1] - widths[0]
             bend = np.where(span != 0, 2 * (slopes[-1] - slopes[0]) / span, 0)
-            found.append(_Measured(slopes[0] - widths[0] * bend / 2, bend, changes))
+            slope = slopes[0] - widths[0] * bend / 2
+            # On a minimum, all that is left of the two sides' slopes is their rounding.
+            slope = np.where(np.abs(slope) < _CLEAR * EPS * np.abs(slopes[0]), 0, slope)
+            found.append(_Measured(slope, bend, changes))
             if np.all(np.abs(changes) <= _WALL * max(self._first_size, np.abs(value).max())):
                 self.open_side[group] = np.sign(offsets[0][group]) * (len(found) > 1)
                 self._note_precision(values[changes != 0])
@@ -159,8 +162,10 @@ class Differences:
             if not (found := self._along(group, x, value, far, False, outward)).changes.any():
                 return found
         first = found = self._along(group, x, value, steps, is_central, self.box)
-        self.lengthened[group], self._is_idle[group] = 0, False
+        self.resolved[group], self._is_idle[group] = 0, False
         if not np.all(np.abs(first.changes) <= rounding):
+            if np.ndim(value) == 0 and np.isfinite(change := np.abs(first.changes).max()):
+                self.resolved[group] = steps[group] * np.sqrt(rounding / change)
             return first
         while np.any(steps[group] < far[group]) and np.all(np.isfinite(found.changes)):
             # From a size that is far too small, go straight to the step for a size of 1.
@@ -176,7 +181,7 @@ class Differences:
             falls = changes.min() < 0 if np.ndim(value) == 0 else np.any(changes.prod(0) < 0)
             if is_gradual or falls or (is_short and np.any(changes.prod(0))):
                 self._rounds_x |= bool(not is_gradual and is_short and np.all((least == 0)[group]))
-                self.lengthened[group] = steps[group]
+                self.resolved[group] = steps[group]
                 return found
         self._is_idle[group] = not found.changes.any()
         return first
@@ -269,7 +274,7 @@ class SecondDifferences:
         n, sizes, first = len(x), self.first.sizes(x), self.first
         central = n <= _MOST_CENTRAL
         steps = np.maximum(
-            first.eps ** (1 / 4 if central else 1 / 3) * sizes, _LONGER * first.lengthened
+            first.eps ** (1 / 4 if central else 1 / 3) * sizes, _CLEAR * first.resolved
         )
         steps = _inward(x, steps, first.box)
         steps = np.where(first.open_side != 0, first.open_side * np.abs(steps), steps)

@@ -232,10 +232,8 @@ class _Task:
             traced = traced_if_it_agrees(
                 call, trace_function, traceable, self.chosen, self.first_value
             )
-        self.call, self.is_traced = (
-            traced or call.with_objective(self.own.objective(x0)),
-            bool(traced),
-        )
+        self.call = traced or call.with_objective(self.own.objective(x0))
+        self.is_traced = traced is not None
         if used := [row for row in rows if row.size]:
             self.call = dataclasses.replace(
                 self.call, loop=Multipliers(WeightedRows(used, x0).rows)
