@@ -119,7 +119,7 @@ OPERATIONS = {
         jax.vmap(lambda row: lax.while_loop(lambda r: r.sum() < 99, lambda r: 2 * r + 1, row))(
             abs(a)
         ),
-        lax.switch(a.argmax(), [jnp.sin, jnp.cos, jnp.exp], a),
+        lax.switch(a.argmax(), [jnp.sign, jnp.abs, jnp.exp], a),
     ),
     "not in the table": lambda a: (jnp.sort(a), a[jnp.argsort(a[0])]),
 }
@@ -181,7 +181,8 @@ def test_a_new_objective_or_length_compiles_only_itself():
     fit = lambda rows: jaxls.curve_fit(
         decay, t := np.linspace(0, 3, rows), np.exp(-t) + t / 99, [2, 2]
     )
-    jaxls.minimize(rosenbrock, START), fit(20)
+    # A flat minimum takes both parts of the check.
+    jaxls.minimize(rosenbrock, START), jaxls.minimize(lambda x: jnp.sum(x**4) + 1, START), fit(20)
     traced = engines.NumpyEngine.bound.__globals__["_translated"].cache_info
     before = traced().misses
     with compilations() as compiled:

@@ -157,7 +157,7 @@ class Differences:
         box = np.where(x > 0, np.maximum(self.box[0], x / 2), self.box[0])
         box = box, np.where(x < 0, np.minimum(self.box[1], x / 2), self.box[1])
         if self._is_idle[group].all():
-            outward = np.where(x < 0, box[0], x), np.where(x < 0, x, box[1])
+            outward: Any = np.where(x < 0, box[0], x), np.where(x < 0, x, box[1])
             outward = np.where(outward[0] == outward[1], box, outward)
             if not (found := self._along(group, x, value, far, False, outward)).changes.any():
                 return found

@@ -16,12 +16,14 @@ def _multipliers(rows: list[Row], result: Result) -> list[np.ndarray]:
 
 def multipliers_of_slsqp(rows: list[Row], result: Result) -> np.ndarray:
     """The equalities, and then each constraint's lower and upper sides."""
-    equalities, inequalities, of_mixed = [], [], []
+    equalities: list[float] = []
+    inequalities: list[float] = []
+    of_mixed: list[float] = []
     for row, y in zip(rows, _multipliers(rows, result), strict=True):
         is_equality = row.lower == row.upper
         equalities += y[is_equality].tolist()
         # SciPy splits a constraint that has both kinds, and puts its inequalities last.
-        listed: list[float] = of_mixed if is_equality.any() else inequalities
+        listed = of_mixed if is_equality.any() else inequalities
         for sign, side in ((1, row.lower), (-1, row.upper)):
             listed += np.maximum(sign * y, 0)[np.isfinite(side) & ~is_equality].tolist()
     return np.array(equalities + inequalities + of_mixed, float)

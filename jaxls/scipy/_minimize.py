@@ -204,7 +204,9 @@ def minimize(
         else:
             # Programs filter this warning by SciPy's first words.
             start = "Maximum number of iterations has been exceeded. " * (found.status == 1)
-            warnings.warn(start + found.message, RuntimeWarning if name in _REGIONS else OptimizeWarning, 2)
+            warnings.warn(
+                start + found.message, RuntimeWarning if name in _REGIONS else OptimizeWarning, 2
+            )
         for key in filter(found.__contains__, _REPORTED):
             print(f"         {_REPORTED[key]}: {found[key]:{'f' if key == 'fun' else 'd'}}")
     return found

@@ -1,4 +1,6 @@
-"""JAX's primitives in NumPy. A value with no axes is a NumPy scalar, which is the fastest form.
+"""The primitives of jaxls's own code in NumPy, in the forms that it uses. A user's never come here.
+
+A value with no axes is a NumPy scalar, which is the fastest form.
 
 A rule takes an equation and gives a function of its operands, or a template of Python source in
 which `{0}` and `{1}` stand for them. No rule changes an array in place.
@@ -35,13 +37,11 @@ _OPERATORS = {
     "real": "{0}.real",
     "imag": "{0}.imag",
     "shift_right_arithmetic": "{0} >> {1}",
-    "shift_left": "{0} << {1}",
 }
-_SAME_NAME = "sqrt exp exp2 expm1 log log1p sin cos tanh sign floor ceil conj nextafter"
+_SAME_NAME = "sqrt exp exp2 log log1p sign conj nextafter"
 _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "rem": np.fmod,
     "is_finite": np.isfinite,
-    "atanh": np.arctanh,
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "clamp": lambda low, a, high: np.minimum(np.maximum(a, low), high),
 }
@@ -296,7 +296,6 @@ _RULES: dict[str, Rule] = {
     "unstack": lambda e: lambda a: tuple(np.moveaxis(a, e.params["axis"], 0)),
     "split": lambda e: lambda a: np.split(a, np.cumsum(e.params["sizes"])[:-1], e.params["axis"]),
     "reduce_sum": _reduce(np.add),
-    "reduce_prod": _reduce(np.multiply),
     "reduce_max": _reduce(np.maximum),
     "reduce_min": _reduce(np.minimum),
     "reduce_and": _reduce(np.bitwise_and),
@@ -321,7 +320,7 @@ def from_jax(array: Any) -> Any:
 
 
 def _by_jax(equation: Any) -> Callable[..., Any]:
-    """What the table lacks is compiled alone, so a user's manifold may use any operation."""
+    """What the table lacks is compiled alone, which is right but slow."""
     primitive, params = equation.primitive, equation.primitive.get_bind_params(equation.params)
     compiled = jax.jit(lambda *operands: primitive.bind(*operands, **params))
     return lambda *operands: jax.tree.map(from_jax, compiled(*operands))

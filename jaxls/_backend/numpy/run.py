@@ -33,6 +33,8 @@ _OF_MATRICES = "hessian", "columns", "mended_columns", "mended_gradient"
 
 def _method(skeleton: Skeleton, name: str, options: Any, data: Any, x: Any, *rest: Any) -> Any:
     objective = skeleton.fill(data)
+    if isinstance(objective, Closure):  # x holds all of its inputs
+        return objective(x) if name == "call" else jax.vjp(objective, x)[1](*rest)
     method = getattr(objective, name)
     if name in ("product", "gram"):
         return method(x)(*rest)
@@ -117,7 +119,7 @@ class NumpyEngine:
 
     def _external(self, params: dict[str, Any], operands: tuple[Any, ...]) -> list[Any]:
         number, method, tree, options = params["request"]
-        self.calls += method != "__call__"
+        self.calls += method not in ("call", "pull")
         answer = self._answers[number](method, *tree.unflatten(operands), options=options)
         if method.endswith("columns"):
             factor = square_factor(columns := np.asarray(answer))

@@ -56,7 +56,13 @@ class StandInForPart:
         return self.outputs[1].unflatten(self.outputs[0])
 
     def __call__(self, *inputs: Any) -> Any:
-        return _ask(self.number, "__call__", self.shapes, inputs, ())
+        # A space differentiates its manifold's inner product.
+        call = jax.custom_vjp(lambda inputs: _ask(self.number, "call", self.shapes, (inputs,), ()))
+        pull = lambda inputs, cotangent: _ask(
+            self.number, "pull", (inputs,), (inputs, cotangent), ()
+        )
+        call.defvjp(lambda inputs: (call(inputs), inputs), pull)
+        return call(inputs)
 
 
 @dataclasses.dataclass(frozen=True)
