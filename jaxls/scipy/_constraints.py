@@ -51,7 +51,9 @@ class Row:
             if not callable(jac) and (jac != "2-point" or given.finite_diff_rel_step is not None):
                 steps = Steps(scheme=jac, relative=given.finite_diff_rel_step)
         self.fun = Counted(fun)
-        self.first = Differences(self.values, x0, box, steps)
+        self.first = Differences(
+            self.values, x0, box, steps._replace(scheme="3-point", adapts=False)
+        )
         self.first.eps, self.size = epsilon_of(self.fun(x0)), len(self.values(x0))
         self.lower, self.upper = (np.broadcast_to(a, self.size) * 1.0 for a in limits)
         self.jac = Counted(jac) if callable(jac) and self.size else None
@@ -80,7 +82,7 @@ class WeightedRows(InPythonMethods):
         self.second = SecondDifferences(
             max((row.first for row in each), key=lambda a: a.eps), is_exact
         )
-        self._is_linear = all(row.is_linear for row in each)
+        self._each, self._curved = each, Counted(self._curved_at)
         layout = Layout(jax.tree.structure([0] * len(each)), tuple((row.size,) for row in each))
         sides = tuple((row.lower, row.upper) for row in each)
         self.rows = Rows(self._objective(StandIn, not is_exact), sides, layout)
@@ -89,14 +91,22 @@ class WeightedRows(InPythonMethods):
         c = self.values(x)
         return w @ c, w @ self.jacobian(x) if w.any() else np.zeros_like(x), c
 
+    def _curved_at(self, x: np.ndarray) -> list[tuple[Row, slice]]:
+        """Most constraints are linear, and their differences would be n² calls for noise."""
+        jacobian, ends = self.jacobian(x), np.cumsum([row.size for row in self._each])
+        pairs = [
+            (row, slice(end - row.size, end)) for row, end in zip(self._each, ends, strict=True)
+        ]
+        return [(row, at) for row, at in pairs if not row.first.is_straight(x, jacobian[at])]
+
     def product(self, x: np.ndarray, w: np.ndarray, v: np.ndarray, u: np.ndarray) -> Any:  # type: ignore[override]
         jacobian, bend = self.jacobian(x), np.zeros_like(x)
-        if w.any() and not self._is_linear:
+        if w.any() and (curved := [(row, w[at]) for row, at in self._curved(x) if w[at].any()]):
             # The weights change from one check to the next, so no Hessian is kept for others.
             if self._weights != w.tobytes():
                 self._weights = w.tobytes()
                 self.second.forget()
-            bend = self.second.product(
-                lambda x: w @ self.values(x), lambda x: w @ self.jacobian(x), x, v
-            )
+            value = lambda x: sum(own @ row.values(x) for row, own in curved)
+            gradient = lambda x: sum(own @ row.jacobian(x) for row, own in curved)
+            bend = self.second.product(value, gradient, x, v)
         return bend + u @ jacobian, jacobian @ v

@@ -30,6 +30,7 @@ class Steps(NamedTuple):
     scheme: Any = None
     absolute: Any = None
     relative: Any = None
+    adapts: bool = True  # to the size of the value, which for a constraint says nothing
 
 
 class _Measured(NamedTuple):
@@ -42,6 +43,12 @@ def complex_steps(fun: Function, x: np.ndarray) -> np.ndarray:
     """Im f(x + ih)/h, which subtracts nothing (Squire and Trapp 1998)."""
     steps = EPS * np.where(x == 0, 1, np.abs(x))
     return np.stack([np.imag(fun(x + 1j * move)) for move in np.diag(steps)], -1) / steps
+
+
+def _is_single(values: Any) -> bool:
+    """Values of float32 fill its last digits and no others. Round numbers fill neither."""
+    digits = np.frexp(values)[0] * 2**24
+    return bool(np.all(digits % 1 == 0) and np.any(digits % 2**8 != 0))
 
 
 def _inward(x: np.ndarray, steps: np.ndarray, box: Any) -> np.ndarray:
@@ -82,7 +89,8 @@ class Differences:
         )
         self.curvatures, self.is_central = np.full(len(x0), np.nan), steps.scheme == "3-point"
         self.eps = EPS  # of the function, which is found to be more if it computes in float32
-        self._evidence, self._rounds_x = 0.0, False  # of that, in its values and in its steps
+        self._may_be_single = self._rounds_x = False  # signs of that, in its values and its steps
+        self._is_single: bool | None = None
         self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
         self.resolved = np.zeros(len(x0))  # the shortest step that was last seen to be clear
         self._is_idle = np.zeros(len(x0), bool)  # no step changed the value
@@ -99,7 +107,8 @@ class Differences:
 
     def _steps(self, x: np.ndarray, level: float, is_central: bool) -> np.ndarray:
         """Balance the rounding error against the third derivative, over the length √(f / f″)."""
-        size, usual, eps, (_, absolute, relative) = np.abs(x), self.sizes(x), self.eps, self.asked
+        size, usual, eps = np.abs(x), self.sizes(x), self.eps
+        _, absolute, relative, adapts = self.asked
         if relative is not None or absolute is not None:
             asked = np.abs(absolute if relative is None else relative * np.where(size > 0, size, 1))
             is_lost = (x + asked == x) | ((eps > EPS) & (asked < eps**0.5 * usual))
@@ -110,7 +119,7 @@ class Differences:
         least = eps**_SHORTEST * np.minimum(usual, 1) + eps**_LAST_DIGITS * size
         best = np.cbrt(eps * length**2 * (length + size))
         best = np.clip(best, least, eps**_LONGEST * np.maximum(size, 1))
-        return np.where(np.isfinite(self.curvatures), best, eps ** (1 / 3) * usual)
+        return np.where(np.isfinite(self.curvatures) & adapts, best, eps ** (1 / 3) * usual)
 
     def _along(
         self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool, box: Any
@@ -124,6 +133,8 @@ class Differences:
         for offsets in choices if is_central else [(side,), (-side,)]:
             ends = np.tile(x, (len(offsets), 1))
             ends[:, group] = np.clip(x + np.array(offsets), *box)[:, group]
+            if found and not np.array_equal(ends[:, group], (x + np.array(offsets))[:, group]):
+                continue  # a step that a bound cuts short might measure nothing
             widths = np.array([(end - x)[owner] for end in ends])
             changes = (values := np.array([self.fun(end) for end in ends])) - value
             slopes = [np.where(h != 0, a / h, 0) for a, h in zip(changes, widths, strict=True)]
@@ -133,19 +144,30 @@ class Differences:
             # On a minimum, all that is left of the two sides' slopes is their rounding.
             slope = np.where(np.abs(slope) < _CLEAR * EPS * np.abs(slopes[0]), 0, slope)
             found.append(_Measured(slope, bend, changes))
-            if np.all(np.abs(changes) <= _WALL * max(self._first_size, np.abs(value).max())):
+            # A value near 0 is no yardstick, so two slopes that agree are no wall either.
+            agree = is_central and np.abs(slopes[1] - slopes[0]).max() < np.abs(slope).max() / 10
+            if agree or np.abs(changes).max() <= _WALL * max(self._first_size, np.abs(value).max()):
                 self.open_side[group] = np.sign(offsets[0][group]) * (len(found) > 1)
-                self._note_precision(values[changes != 0])
+                self._may_be_single |= _is_single(values[changes != 0])
                 return found[-1]
         return next((each for each in found if np.all(np.isfinite(each.slope))), found[0])
 
-    def _note_precision(self, values: np.ndarray) -> None:
-        """Values of float32 fill its last digits and no others. Round numbers fill neither."""
-        digits = np.frexp(values)[0] * 2**24
-        if np.all(digits % 1 == 0) and np.any(digits % 2**8 != 0):
-            self._evidence += 1
-        elif np.any(digits % 1 != 0):
-            self._evidence = -np.inf
+    def _computes_in_float32(self, x: np.ndarray) -> bool:
+        """Terms that cancel leave few digits too, but not once x has moved."""
+        if self._may_be_single and self._is_single is None:
+            move = _inward(
+                x, SINGLE ** (1 / 3) * self.sizes(x) / np.arange(1, len(x) + 1), self.box
+            )
+            self._is_single = _is_single(self.fun(x + move))
+        return self._rounds_x or bool(self._is_single)
+
+    def is_straight(self, x: np.ndarray, jacobian: np.ndarray) -> bool:
+        """Whether it bends by no more than rounding along one line in no special direction."""
+        value, shares = self.fun(x), np.random.default_rng(0).uniform(0.5, 1, len(x))
+        move = _inward(x, self.eps**0.2 * self.sizes(x) * shares, self.box)
+        near, far = (self.fun(np.clip(x + k * move, *self.box)) for k in (1, 2))
+        terms = np.abs(value) + np.abs(jacobian) @ (np.abs(x) + np.abs(move))
+        return bool(np.all(np.abs(far - 2 * near + value) <= _CLEAR * self.eps * terms))
 
     def _measured(self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool) -> Any:
         """As `_along`, with steps that are long enough for the value to change."""
@@ -234,7 +256,7 @@ class Differences:
         is_central, self._last = self.is_central or (is_scalar and self._last is None), x
         slopes = self._slopes(x, value, is_central)
         is_biased = is_scalar and not self.is_central and self._is_biased(x, slopes)
-        is_coarser = self.eps < SINGLE and (self._rounds_x or self._evidence > 0)
+        is_coarser = self.eps < SINGLE and self._computes_in_float32(x)
         self.is_central |= is_biased or is_coarser
         if is_coarser:
             self.eps, self.curvatures = SINGLE, np.full(len(x), np.nan)
