@@ -122,6 +122,7 @@ def test_no_digit_of_x_is_lost_in_float32(x, feature, wanted):
     ("x", "model"),
     [
         (SECONDS, lambda n, at: n - at),
+        (1.7e9 + 3600 * COUNTS + 1, lambda t, at: t - at),
         (SECONDS + 0.5, lambda t, at: t - at),
         (MILLISECONDS, lambda n, a: a * (n - jnp.min(n))),
         (COUNTS.astype(np.uint8), lambda n, a: jnp.ones(24)[n] + a * n**2),
@@ -181,6 +182,18 @@ def test_the_size_of_y_does_not_matter_in_float32(size):
     assert far.success
     assert_allclose(np.float64([far.x, far.stderr]) / [size, 1], [plain.x, plain.stderr], rtol=1e-3)
     assert_allclose(np.float64(far.residuals) / size, plain.residuals, atol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "power"), [(1e-20, 1), (1e-25, 2), (1e22, 2)])
+def test_sigma_may_be_as_extreme_as_y(size, power):
+    sigma = lambda unit: 0.1 * unit if power == 1 else (0.1 * unit) ** 2 * np.eye(24)
+    with jax.enable_x64(False):
+        plain, far = (
+            jaxls.curve_fit(line, T, u * Y, [u, u], sigma=sigma(u), absolute_sigma=True)
+            for u in (1, size)
+        )
+    assert_allclose(np.float64([far.x, far.stderr]) / size, [plain.x, plain.stderr], rtol=1e-3)
+    assert_allclose(far.chi2, plain.chi2, rtol=1e-3)
 
 
 def all_that_is_seen(size, transform):

@@ -284,6 +284,33 @@ def test_a_function_in_float32_is_solved_to_its_precision(inside, returned):
     assert_allclose([fit.x, lowest.x], [wanted] * 2, rtol=2e-3)
 
 
+@pytest.mark.parametrize(("origin", "width"), [(2459000.5, 0.01), (1.7e9, 10), (0, 1e-9)])
+def test_steps_are_shorter_than_a_peak_is_wide(origin, width):
+    peak = lambda t, height, at, width: height * np.exp(-(((t - at) / width) ** 2))
+    y = peak(T, 2, 2.2, 0.7) + (Y - decay(T, 2, 1.3, 0.5))
+    wanted, covariance = scipy.optimize.curve_fit(peak, T - 2, y, [1, 0, 1])
+    found = jaxls.scipy.curve_fit(peak, origin + width * (T - 2), y, [1, origin, width])
+    units = np.array([1, width, width])
+    assert_allclose((found[0] - [0, origin, 0]) / units, wanted, atol=1e-3)
+    assert_allclose(np.diag(found[1]) / units**2, np.diag(covariance), rtol=1e-2)
+    lowest = jaxls.scipy.minimize(lambda x: np.cosh((x[0] - origin) / width - 1), [origin])
+    assert lowest.success and abs((lowest.x[0] - origin) / width - 1) < 1e-3
+
+
+def test_a_model_in_float32_beside_data_in_float64_has_errors():
+    ours = jaxls.scipy.curve_fit(lambda t, *p: np.float32(decay(t, *p)), T, Y)
+    assert_allclose(ours[1], scipy.optimize.curve_fit(decay, T, Y)[1], rtol=1e-2)
+
+
+def test_a_constraint_near_zero_keeps_its_slope_beside_a_bound():
+    matrix = np.random.default_rng(0).normal(size=(12, 6))
+    risk = lambda w: np.sum((matrix @ w) ** 2) - 9 * w @ np.arange(6)
+    options = {"bounds": [(0, 1)] * 6, "constraints": {"type": "eq", "fun": lambda w: sum(w) - 1}}
+    ours, theirs = both("minimize", risk, np.ones(6) / 6, **options)
+    assert_alike(ours, theirs)
+    assert 0 in ours.x
+
+
 def test_a_flat_region_is_not_taken_for_a_lost_step():
     hinge = lambda x: 1 + np.maximum(x[0] - 1, 0) ** 2 + (x[1] - 2) ** 2
     result = jaxls.scipy.minimize(hinge, [0.99, 0], tol=1e-6)

@@ -61,6 +61,11 @@ CURVES = {
         np.linspace(6400, 6700, 90),
         [3e-7, 6563, 9, 1e-12],
     ),
+    "line in metres": (
+        lambda x, depth, at, width, level: level - depth * jnp.exp(-(((x - at) / width) ** 2)),
+        np.linspace(6540e-10, 6590e-10, 80),
+        [0.3, 6563e-10, 3e-10, 1],
+    ),
     "saturation": (
         lambda x, top, half: top * x / (half + x),
         np.geomspace(1e-7, 1e-4, 20),
@@ -84,6 +89,7 @@ CURVES = {
     [
         ("line on a slope", np.float64),
         ("saturation", np.float32),
+        slow("line in metres", np.float32),
         slow("tide", np.float64),
         slow("arrhenius", np.float64),
     ],

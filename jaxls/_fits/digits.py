@@ -29,7 +29,7 @@ from jaxls._tracing.trace import Closure, trace
 _OF_A_GAP = 0.01
 # and if another origin would keep this many times the precision.
 _GAIN = 100
-# Floats were measured, and are refused only if rounding moves them by this share of their range.
+# Fractions were measured, and are refused only if rounding moves them by this share of their range.
 _OF_THE_RANGE = 0.01
 _REMEDY = (
     "Subtract an origin and convert first, as in (x - x[0]).astype(float), or call "
@@ -123,9 +123,13 @@ def _form_of_floats(model: Model, leaf: np.ndarray, p: Any) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
     if dtype == leaf.dtype or np.isnan(leaf).all() or not _is_coarse(leaf, dtype):
         return leaf
-    if (wide := _in_numpy(model, leaf, p, _OF_THE_RANGE)) is not None:
+    is_whole = np.all(np.isnan(leaf) | ((leaf % 1 == 0) & (np.abs(leaf) < 2**53)))
+    if is_whole and not np.isnan(leaf).any():
+        return _form_of_integers(model, leaf.astype(np.int64), p)[0]
+    share = 0 if is_whole else _OF_THE_RANGE
+    if (wide := _in_numpy(model, leaf, p, share)) is not None:
         return wide
-    if _is_coarse(leaf, dtype, _OF_THE_RANGE):
+    if _is_coarse(leaf, dtype, share):
         raise ValueError(f"xdata is too far from 0 for {dtype} to tell its values apart. {_REMEDY}")
     return leaf
 

@@ -30,7 +30,7 @@ _GENERATIONS = 8
 _MOST_GUESSES, _FEWEST_GUESSES = 128, 8  # in a generation of one population
 _MOST_VALUES = 2**29  # of the model in all, which takes a few seconds
 _VALUES_AT_ONCE = 2**22
-_LINEARITY_TRIALS = 16
+_LINEARITY_TRIALS = 256  # in most, one parameter of a wild size hides the others
 _JITTER = 0.3  # the largest relative change of a mutation
 _PASSES = 5  # of the linear fit, to reweight it for a robust loss or to hold it at bounds
 _PEAKS, _PADDING = 4, 4  # of the data's spectrum: how many are tried, and its fineness
@@ -148,11 +148,11 @@ def _inward(p: Array, move: Array, box: Any) -> Array:
 
 
 def _linear_entries(model: Any, trials: Array, box: Any) -> Array:
-    """A set of parameters in which every second difference of the model vanishes."""
+    """A set of parameters that move the model, and in which its second differences vanish."""
     n, eps, free = trials.shape[1], jnp.finfo(trials.dtype).eps, box[0] < box[1]
     axes = jnp.eye(n + 1, n, dtype=trials.dtype)  # the last row moves nothing
 
-    def bends(p: Array) -> Array:
+    def bends(p: Array) -> tuple[Array, Array]:
         step = _inward(p, p, box) / 2
         row = lambda first: jax.vmap(lambda second: model(p + (first + second) * step))(axes)
         alone = row(axes[-1])
@@ -162,12 +162,13 @@ def _linear_entries(model: Any, trials: Array, box: Any) -> Array:
             second = jnp.abs(both - alone - alone[k] + alone[-1]).max(1)
             return second > eps**0.75 * (jnp.abs(both).max(1) + jnp.abs(alone).max())
 
-        return lax.map(pairs, jnp.arange(n))[:, :n]
+        moves = jnp.abs(alone[:n] - alone[-1]).max(1) > eps**0.25 * jnp.abs(alone).max()
+        return lax.map(pairs, jnp.arange(n))[:, :n], moves
 
-    bent = jnp.any(lax.map(bends, trials), 0)
+    bent, moves = (jnp.any(flags, 0) for flags in lax.map(bends, trials))
 
     def add(k: Array, linear: Array) -> Array:
-        return linear.at[k].set(free[k] & ~bent[k, k] & ~jnp.any(linear & bent[k]))
+        return linear.at[k].set(free[k] & moves[k] & ~bent[k, k] & ~jnp.any(linear & bent[k]))
 
     return lax.fori_loop(0, n, add, jnp.zeros(n, bool))
 

@@ -36,6 +36,10 @@ class Scaled(NamedTuple):
     f_scale: Any
 
 
+def _exponent(size: Any, xp: Any) -> Any:
+    return xp.log2(xp.where(xp.isfinite(size) & (size > 0), size, 1))
+
+
 def _scaled(given: Any, absolute_sigma: Any, gtol: Any, f_scale: Any, are_safe: Any) -> Scaled:
     found = given.weighed() if isinstance(given, Unweighed) else given
     xp, y = namespace((given, absolute_sigma, are_safe)), floats(found.y)
@@ -44,11 +48,14 @@ def _scaled(given: Any, absolute_sigma: Any, gtol: Any, f_scale: Any, are_safe: 
     if found.weights is not None:
         y = xp.where(found.weights == 0, 0, y)
     found, limits = found._replace(y=y), jnp.finfo(y.dtype)
-    sizes = xp.abs(found.whiten(xp.asarray(y), xp))
+    plain = xp.asarray(y) if xp is np else lax.stop_gradient(y)
+    sizes = xp.abs(found.whiten(plain, xp))
     sizes = sizes if xp is np else lax.stop_gradient(sizes)
-    largest = xp.max(sizes)
-    exponent = xp.log2(xp.where(xp.isfinite(largest) & (largest > 0), largest, 1))
-    shift = xp.where(xp.abs(exponent) > limits.maxexp // 4, xp.round((_KEPT - 1) * exponent), 0)
+    exponent, own = (_exponent(xp.max(a), xp) for a in (sizes, xp.abs(plain)))
+    # An extreme sigma hides the size of y, which a parameter still carries.
+    is_hidden = xp.abs(own) > _KEPT * limits.maxexp
+    shift = xp.round(_KEPT * xp.where(is_hidden, own, exponent) - exponent)
+    shift = xp.where(is_hidden | (xp.abs(exponent) > limits.maxexp // 4), shift, 0)
     factor = (2.0**shift).astype(limits.dtype)
     data = Data(
         points=xp.sum(found.counted(xp), dtype=np.int32) * np.int32(1 + jnp.iscomplexobj(y)),

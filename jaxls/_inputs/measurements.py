@@ -33,6 +33,8 @@ class Measurements(NamedTuple):
         return solve(factor, deviations, lower=True, check_finite=False)
 
     def times(self, factor: Any) -> "Measurements":
+        if self.cholesky is not None:  # deviations might underflow before they are solved with it
+            return self._replace(cholesky=self.cholesky / factor)
         return self._replace(weights=factor if self.weights is None else factor * self.weights)
 
     def residuals(self, predicted: Any) -> Array:
@@ -63,8 +65,12 @@ class Unweighed(NamedTuple):
     xs: list[Any] | None  # the arrays of xdata, if points with a NaN are to be omitted
 
     def weighed(self) -> Measurements:
-        xp, y, sigma = namespace(self.weighed_by), self.y, floats(self.sigma)
+        xp, y, sigma = namespace(self.weighed_by), self.y, self.sigma
         is_matrix = sigma is not None and not broadcasts(sigma.shape, y.shape)
+        # Variances are squares, so they are rounded only after their root has been taken.
+        sigma = (
+            sigma if sigma is None or (is_matrix and sigma.dtype.kind in "fc") else floats(sigma)
+        )
         weights = cholesky = None
         if sigma is not None and not is_matrix:
             weights = xp.where(sigma > 0, 1 / sigma, np.nan)
@@ -78,7 +84,7 @@ class Unweighed(NamedTuple):
                 alone = xp.eye(y.size, dtype=sigma.dtype)
                 sigma = xp.where(missing[:, None] | missing[None, :], alone, sigma)
         if is_matrix:
-            cholesky = _cholesky(sigma) if xp is np else jnp.linalg.cholesky(sigma)
+            cholesky = floats(_cholesky(sigma) if xp is np else jnp.linalg.cholesky(sigma))
         if weights is not None:  # with no points at all, any parameters would fit
             weights = xp.where(xp.any(weights != 0), weights, np.nan)
         return Measurements(y=self.y, weights=weights, cholesky=cholesky)
@@ -102,7 +108,7 @@ def _numbers(name: str, value: Any, omits: bool) -> Any:
     value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if value.dtype.kind in "OUSMm":
         raise TypeError(f"{name} has dtype {value.dtype}. Convert it to numbers.")
-    return floats(value)
+    return value
 
 
 def _refuse(name: str, wrong: Any, remedy: str) -> None:
@@ -144,6 +150,7 @@ def _refuse_bad_values(given: Unweighed, found: Measurements, xdata: Any) -> Non
 def read_measurements(xdata: Any, ydata: Any, sigma: Any, omits: bool) -> Measurements | Unweighed:
     """They are weighed and checked here, unless the weights are traced."""
     y = _numbers("ydata", ydata, omits)
+    y = y if is_traced(y) else floats(y)
     if y.size == 0:
         raise ValueError("ydata is empty. Pass at least one point.")
     if sigma is not None:

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jaxls.scipy._lengths import CLEAR, length_of
+
 EPS, SINGLE = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 # Shares of a variable's size, as powers of the function's ε.
 _SHORTEST, _LONGEST = 0.51, 0.255  # central steps
-_LAST_DIGITS = 0.7  # of a large variable, which a step must still change
+_LAST_DIGITS = 0.8  # of a large variable, which a step must still change
 # Forward differences misplace a minimum by √ε times the condition number. Once the solver's steps
 # are this short, that could mislead it. A Hessian changes little over such a distance, too.
 _NEAR = 0.255
 _RETRY = 100  # a step that proves this far from the best is taken again
 _BIASED = 1e3  # a forward slope must be this many times the error that curvature gives it
-_CLEAR = 30  # units of rounding, up to which a change in the value is no measurement
-_LONGER, _FARTHEST = 10, 0.1  # then its step grows by this factor, up to this share of a size
+_LONGER, _FARTHEST = 10, 0.1  # a lost step grows by this factor, up to this share of a size
+_BENT = 1e-3  # a first slope that changes by this share within its step needs its length measured
 # A change of this many times the value, here or at the start, is a penalty for leaving the domain.
 _WALL = 1e3
 _MOST_CENTRAL, _MOST_DENSE = 20, 150  # unknowns of a Hessian from values: n² calls, or n²/2
@@ -43,12 +45,6 @@ def complex_steps(fun: Function, x: np.ndarray) -> np.ndarray:
     """Im f(x + ih)/h, which subtracts nothing (Squire and Trapp 1998)."""
     steps = EPS * np.where(x == 0, 1, np.abs(x))
     return np.stack([np.imag(fun(x + 1j * move)) for move in np.diag(steps)], -1) / steps
-
-
-def _is_single(values: Any) -> bool:
-    """Values of float32 fill its last digits and no others. Round numbers fill neither."""
-    digits = np.frexp(values)[0] * 2**24
-    return bool(np.all(digits % 1 == 0) and np.any(digits % 2**8 != 0))
 
 
 def _inward(x: np.ndarray, steps: np.ndarray, box: Any) -> np.ndarray:
@@ -89,8 +85,8 @@ class Differences:
         )
         self.curvatures, self.is_central = np.full(len(x0), np.nan), steps.scheme == "3-point"
         self.eps = EPS  # of the function, which is found to be more if it computes in float32
-        self._may_be_single = self._rounds_x = False  # signs of that, in its values and its steps
-        self._is_single: bool | None = None
+        self._is_noisy = self._has_closed_in = False
+        self.lengths = np.full(len(x0), np.inf)  # where they are less than the sizes
         self.open_side = np.zeros(len(x0))  # ±1 for a variable that last met a wall on the other
         self.resolved = np.zeros(len(x0))  # the shortest step that was last seen to be clear
         self._is_idle = np.zeros(len(x0), bool)  # no step changed the value
@@ -99,7 +95,7 @@ class Differences:
         self._first_size = self._steepest = 0.0  # of the value, and of a slope times its size
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(x), np.minimum(self.typical, 1))
+        return np.minimum(np.maximum(np.abs(x), np.minimum(self.typical, 1)), self.lengths)
 
     def is_near(self, x: np.ndarray, other: Any, share: float | None = None) -> bool:
         reach = (share or self.eps**_NEAR) * self.sizes(x)
@@ -113,13 +109,14 @@ class Differences:
             asked = np.abs(absolute if relative is None else relative * np.where(size > 0, size, 1))
             is_lost = (x + asked == x) | ((eps > EPS) & (asked < eps**0.5 * usual))
             return np.where(is_lost, eps**0.5 * usual, asked)
-        if not is_central:
-            return eps**0.5 * usual
-        length = np.where(self.curvatures > 0, np.sqrt(level / self.curvatures), np.inf)
-        least = eps**_SHORTEST * np.minimum(usual, 1) + eps**_LAST_DIGITS * size
-        best = np.cbrt(eps * length**2 * (length + size))
-        best = np.clip(best, least, eps**_LONGEST * np.maximum(size, 1))
-        return np.where(np.isfinite(self.curvatures) & adapts, best, eps ** (1 / 3) * usual)
+        best, digits = eps ** (1 / 3 if is_central else 0.5) * usual, eps**_LAST_DIGITS * size
+        if is_central and adapts:
+            length = np.where(self.curvatures > 0, np.sqrt(level / self.curvatures), np.inf)
+            longest = eps**_LONGEST * np.minimum(np.maximum(size, 1), self.lengths)
+            suited = np.cbrt(eps * length**2 * (length + size))
+            suited = np.clip(suited, eps**_SHORTEST * np.minimum(usual, 1), longest)
+            best = np.where(np.isfinite(self.curvatures), suited, best)
+        return np.maximum(best, digits)
 
     def _along(
         self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool, box: Any
@@ -136,30 +133,30 @@ class Differences:
             if found and not np.array_equal(ends[:, group], (x + np.array(offsets))[:, group]):
                 continue  # a step that a bound cuts short might measure nothing
             widths = np.array([(end - x)[owner] for end in ends])
-            changes = (values := np.array([self.fun(end) for end in ends])) - value
+            changes = np.array([self.fun(end) for end in ends]) - value
             slopes = [np.where(h != 0, a / h, 0) for a, h in zip(changes, widths, strict=True)]
             span = widths[-1] - widths[0]
             bend = np.where(span != 0, 2 * (slopes[-1] - slopes[0]) / span, 0)
             slope = slopes[0] - widths[0] * bend / 2
             # On a minimum, all that is left of the two sides' slopes is their rounding.
-            slope = np.where(np.abs(slope) < _CLEAR * EPS * np.abs(slopes[0]), 0, slope)
+            slope = np.where(np.abs(slope) < CLEAR * EPS * np.abs(slopes[0]), 0, slope)
             found.append(_Measured(slope, bend, changes))
             # A value near 0 is no yardstick, so two slopes that agree are no wall either.
             agree = is_central and np.abs(slopes[1] - slopes[0]).max() < np.abs(slope).max() / 10
             if agree or np.abs(changes).max() <= _WALL * max(self._first_size, np.abs(value).max()):
                 self.open_side[group] = np.sign(offsets[0][group]) * (len(found) > 1)
-                self._may_be_single |= _is_single(values[changes != 0])
                 return found[-1]
         return next((each for each in found if np.all(np.isfinite(each.slope))), found[0])
 
-    def _computes_in_float32(self, x: np.ndarray) -> bool:
-        """Terms that cancel leave few digits too, but not once x has moved."""
-        if self._may_be_single and self._is_single is None:
-            move = _inward(
-                x, SINGLE ** (1 / 3) * self.sizes(x) / np.arange(1, len(x) + 1), self.box
-            )
-            self._is_single = _is_single(self.fun(x + move))
-        return self._rounds_x or bool(self._is_single)
+    def _measure_lengths(self, x: np.ndarray, value: Any, due: np.ndarray) -> None:
+        if self.pattern is not None or self.asked.absolute is not None:
+            return
+        self.lengths[due] = np.inf
+        for j, size in zip(np.flatnonzero(due), self.sizes(x)[due], strict=True):
+            along = lambda entry, j=j: self.fun(np.r_[x[:j], entry, x[j + 1 :]])
+            box = self.box[0][j], self.box[1][j]
+            self.lengths[j], is_noisy = length_of(along, x[j], value, size, box, self.eps)
+            self._is_noisy |= is_noisy
 
     def is_straight(self, x: np.ndarray, jacobian: np.ndarray) -> bool:
         """Whether it bends by no more than rounding along one line in no special direction."""
@@ -167,13 +164,13 @@ class Differences:
         move = _inward(x, self.eps**0.2 * self.sizes(x) * shares, self.box)
         near, far = (self.fun(np.clip(x + k * move, *self.box)) for k in (1, 2))
         terms = np.abs(value) + np.abs(jacobian) @ (np.abs(x) + np.abs(move))
-        return bool(np.all(np.abs(far - 2 * near + value) <= _CLEAR * self.eps * terms))
+        return bool(np.all(np.abs(far - 2 * near + value) <= CLEAR * self.eps * terms))
 
     def _measured(self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool) -> Any:
         """As `_along`, with steps that are long enough for the value to change."""
-        rounding, size = _CLEAR * self.eps * np.abs(value), np.maximum(np.abs(x), 1)
+        rounding, size = CLEAR * self.eps * np.abs(value), np.maximum(np.abs(x), 1)
         # A sum of squares this large is as far as its root from its minimum.
-        far = np.maximum(_FARTHEST * size, _LONGER * _CLEAR * self.eps * np.abs(value).max() ** 0.5)
+        far = np.maximum(_FARTHEST * size, _LONGER * CLEAR * self.eps * np.abs(value).max() ** 0.5)
         far = np.minimum(far, self.box[1] - self.box[0])
         # A long step keeps to its side of 0, where many a domain ends.
         box = np.where(x > 0, np.maximum(self.box[0], x / 2), self.box[0])
@@ -202,7 +199,7 @@ class Differences:
             is_gradual = np.all(np.abs(changes) <= (2 * _LONGER) ** 2 * rounding)
             falls = changes.min() < 0 if np.ndim(value) == 0 else np.any(changes.prod(0) < 0)
             if is_gradual or falls or (is_short and np.any(changes.prod(0))):
-                self._rounds_x |= bool(not is_gradual and is_short and np.all((least == 0)[group]))
+                self._is_noisy |= bool(not is_gradual and is_short and np.all((least == 0)[group]))
                 self.resolved[group] = steps[group]
                 return found
         self._is_idle[group] = not found.changes.any()
@@ -251,17 +248,28 @@ class Differences:
             ):
                 return slopes
         self._first_size = self._first_size or size
-        self.is_central |= self.is_near(x, self._last)
+        is_first, is_near, was_idle = (
+            self._last is None,
+            self.is_near(x, self._last),
+            self._is_idle.copy(),
+        )
         # The first gradient is central too, for the curvatures that judge the forward ones.
-        is_central, self._last = self.is_central or (is_scalar and self._last is None), x
-        slopes = self._slopes(x, value, is_central)
-        is_biased = is_scalar and not self.is_central and self._is_biased(x, slopes)
-        is_coarser = self.eps < SINGLE and self._computes_in_float32(x)
-        self.is_central |= is_biased or is_coarser
-        if is_coarser:
-            self.eps, self.curvatures = SINGLE, np.full(len(x), np.nan)
-        if is_coarser or (is_biased and not is_central):
-            slopes = self._slopes(x, value, True)
+        is_central, self._last = self.is_central or is_near or (is_scalar and is_first), x
+        slopes, before = self._slopes(x, value, is_central), (self.lengths.copy(), self.eps)
+        is_near |= is_scalar and not self._has_closed_in and self._is_biased(x, slopes)
+        # Lengths are measured at the start, when a variable begins to matter, and near the end.
+        due = was_idle | is_first
+        if is_scalar and is_first:
+            due = self.curvatures * EPS ** (1 / 3) * self.sizes(x) > _BENT * np.abs(slopes)
+        due |= is_near and not self._has_closed_in
+        self._measure_lengths(x, value, due & ~self._is_idle & (self.box[0] < self.box[1]))
+        self.eps = max(self.eps, SINGLE) if self._is_noisy else self.eps
+        self._has_closed_in |= is_near
+        self.is_central |= is_near or self.eps > EPS
+        has_changed = self.eps > before[1] or not np.array_equal(self.lengths, before[0])
+        if has_changed or self.is_central > is_central:
+            self.curvatures = np.where(has_changed, np.nan, self.curvatures)
+            slopes = self._slopes(x, value, is_central or self.is_central)
         self._recent = [(x, size, slopes), *self._recent[:1]] * self.is_central
         return slopes
 
@@ -296,7 +304,7 @@ class SecondDifferences:
         n, sizes, first = len(x), self.first.sizes(x), self.first
         central = n <= _MOST_CENTRAL
         steps = np.maximum(
-            first.eps ** (1 / 4 if central else 1 / 3) * sizes, _CLEAR * first.resolved
+            first.eps ** (1 / 4 if central else 1 / 3) * sizes, CLEAR * first.resolved
         )
         steps = _inward(x, steps, first.box)
         steps = np.where(first.open_side != 0, first.open_side * np.abs(steps), steps)
