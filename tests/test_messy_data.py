@@ -237,7 +237,7 @@ def test_a_mapped_fit_compiles_its_stages_and_no_loose_operation():
     one = lambda y, s: jaxls.curve_fit(line, T, y, [1, 1], sigma=s, nan_policy="omit", ftol=1e-9)
     with compilations() as compiled:
         fits = jax.vmap(one)(np.stack([Y, 2 * Y, 3 * Y]), np.ones(3))
-    assert len(compiled) <= 4  # before, during and after the solve, and vmap's own broadcast
+    assert len(compiled) <= 5  # the data, the solve, its derivatives, errors, and vmap's broadcast
     assert_allclose(fits.x[2], 3 * np.polyfit(T, Y, 1))
 
 

@@ -293,12 +293,13 @@ def test_steps_are_shorter_than_a_peak_is_wide(origin, width):
     units = np.array([1, width, width])
     assert_allclose((found[0] - [0, origin, 0]) / units, wanted, atol=1e-3)
     assert_allclose(np.diag(found[1]) / units**2, np.diag(covariance), rtol=1e-2)
-    lowest = jaxls.scipy.minimize(lambda x: np.cosh((x[0] - origin) / width - 1), [origin])
+    with np.errstate(over="ignore"):
+        lowest = jaxls.scipy.minimize(lambda x: np.cosh((x[0] - origin) / width - 1), [origin])
     assert lowest.success and abs((lowest.x[0] - origin) / width - 1) < 1e-3
 
 
 def test_a_model_in_float32_beside_data_in_float64_has_errors():
-    ours = jaxls.scipy.curve_fit(lambda t, *p: np.float32(decay(t, *p)), T, Y)
+    ours = jaxls.scipy.curve_fit(lambda t, *p: np.float32(decay(t, *p)), T, Y, [1, 1, 1])
     assert_allclose(ours[1], scipy.optimize.curve_fit(decay, T, Y)[1], rtol=1e-2)
 
 

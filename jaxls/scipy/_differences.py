@@ -260,7 +260,7 @@ class Differences:
         # Lengths are measured at the start, when a variable begins to matter, and near the end.
         due = was_idle | is_first
         if is_scalar and is_first:
-            due = self.curvatures * EPS ** (1 / 3) * self.sizes(x) > _BENT * np.abs(slopes)
+            due = ~(self.curvatures * EPS ** (1 / 3) * self.sizes(x) < _BENT * np.abs(slopes))
         due |= is_near and not self._has_closed_in
         self._measure_lengths(x, value, due & ~self._is_idle & (self.box[0] < self.box[1]))
         self.eps = max(self.eps, SINGLE) if self._is_noisy else self.eps

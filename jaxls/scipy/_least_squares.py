@@ -186,6 +186,9 @@ def fit(fun: Any, x0: np.ndarray, given: Keywords, most_calls: Any = None) -> Fi
 
     call = traced or call.with_objective(own.objective(x0))
     solved = solve(call, options, (given.callback or given.verbose == 2) and watch)
+    if most_calls and solved.status == Status.MAXFEV:  # a Jacobian would cost more of them
+        spent = OptimizeResult(success=False, message=solved.message)
+        return Fitted(spent, solved.status, output.calls, None)
     result, x, output.most = solved.result, np.array(solved.result.x), None
     with np.errstate(all="ignore"):
         r, matrix = (
