@@ -122,6 +122,7 @@ def test_no_digit_of_x_is_lost_in_float32(x, feature, wanted):
     ("x", "model"),
     [
         (SECONDS, lambda n, at: n - at),
+        (1.7e9 + 3600 * COUNTS + 1, lambda t, at: t - at),
         (SECONDS + 0.5, lambda t, at: t - at),
         (MILLISECONDS, lambda n, a: a * (n - jnp.min(n))),
         (COUNTS.astype(np.uint8), lambda n, a: jnp.ones(24)[n] + a * n**2),
@@ -183,6 +184,18 @@ def test_the_size_of_y_does_not_matter_in_float32(size):
     assert_allclose(np.float64(far.residuals) / size, plain.residuals, atol=1e-3)
 
 
+@pytest.mark.parametrize(("size", "power"), [(1e-20, 1), (1e-25, 2), (1e22, 2)])
+def test_sigma_may_be_as_extreme_as_y(size, power):
+    sigma = lambda unit: 0.1 * unit if power == 1 else (0.1 * unit) ** 2 * np.eye(24)
+    with jax.enable_x64(False):
+        plain, far = (
+            jaxls.curve_fit(line, T, u * Y, [u, u], sigma=sigma(u), absolute_sigma=True)
+            for u in (1, size)
+        )
+    assert_allclose(np.float64([far.x, far.stderr]) / size, [plain.x, plain.stderr], rtol=1e-3)
+    assert_allclose(far.chi2, plain.chi2, rtol=1e-3)
+
+
 def all_that_is_seen(size, transform):
     seen = []
     cap = jaxls.Constraint(lambda p: p[0], upper=1.5) if transform is None else None
@@ -224,7 +237,7 @@ def test_a_mapped_fit_compiles_its_stages_and_no_loose_operation():
     one = lambda y, s: jaxls.curve_fit(line, T, y, [1, 1], sigma=s, nan_policy="omit", ftol=1e-9)
     with compilations() as compiled:
         fits = jax.vmap(one)(np.stack([Y, 2 * Y, 3 * Y]), np.ones(3))
-    assert len(compiled) <= 4  # before, during and after the solve, and vmap's own broadcast
+    assert len(compiled) <= 5  # the data, the solve, its derivatives, errors, and vmap's broadcast
     assert_allclose(fits.x[2], 3 * np.polyfit(T, Y, 1))
 
 
