@@ -1,7 +1,7 @@
 """Armijo searches that only shorten the step."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,6 +24,7 @@ class Backtracking:
     shrink: Any
     max_step: Any
     max_trials: Any
+    reads_slope: ClassVar[bool] = False
 
     def start(self, last: None, line: Line, step: Array) -> tuple[None, Array]:
         return None, step

@@ -1,7 +1,7 @@
 """Searches that double a step that is too short and bisect once one is too long."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -51,6 +51,7 @@ class Goldstein:
     c1: Any
     max_step: Any
     max_trials: Any
+    reads_slope: ClassVar[bool] = False
 
     def start(self, last: Bracket | None, line: Line, step: Array) -> tuple[Bracket, Array]:
         return unbounded(line), step

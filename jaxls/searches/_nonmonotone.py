@@ -30,6 +30,7 @@ class Nonmonotone:
     max_step: Any
     max_trials: Any
     monotone: ClassVar[bool] = False
+    reads_slope: ClassVar[bool] = False
     remembers: ClassVar[bool] = True
 
     def start(self, last: Memory | None, line: Line, step: Array) -> tuple[Memory, Array]:

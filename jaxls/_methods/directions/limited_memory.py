@@ -43,7 +43,7 @@ def _products(history: Vector, v: Vector) -> Array:
         rows, leaf = vec.widen(rows, dtype), vec.widen(leaf, dtype)
         return vec.contract(rows, leaf.conj()).real
 
-    return functools.reduce(jnp.add, vec.each(leaf_products, history, v))
+    return vec.over_leaves(jnp.add, jnp.sum, vec.each(leaf_products, history, v))
 
 
 def _combine(weights: Array, history: Vector) -> Vector:
@@ -109,19 +109,30 @@ class LimitedMemory(Direction):
             # The small matrices are kept: the transports are isometries to second order.
             history = jax.vmap(lambda row: space.transport(move.origin, info.x, row))(history)
 
-        def write(rows: Array, new: Array, offset: int) -> Array:
-            new = jnp.where(usable, new, jnp.zeros_like(new))
-            return lax.dynamic_update_index_in_dim(rows, new, 2 * state.slot + offset, 0)
+        def written(usable: Array) -> Vector:
+            def write(rows: Array, s: Array, z: Array) -> Array:
+                for offset, new in enumerate((s, z)):
+                    new = jnp.where(usable, new, jnp.zeros_like(new))
+                    row = 2 * state.slot + offset
+                    rows = lax.dynamic_update_index_in_dim(
+                        rows, new, row, 0, allow_negative_indices=False
+                    )
+                return rows
 
-        history = vec.each(lambda rows, s, z: write(write(rows, s, 0), z, 1), history, s, z)
+            return vec.each(write, history, s, z)
+
         if info.learned:
+            history = written(usable)
             products = _products(history, space.lower(info.x, info.grad))
+            if space.is_whole:
+                with_y = (products - state.products) * shrink
+            else:
+                with_y = _products(history, space.lower(info.x, y))
         else:
-            products = state.products
-        if info.learned and space.is_whole:
-            with_y = (products - state.products) * shrink
-        else:
-            with_y = _products(history, space.lower(info.x, y))
+            products, with_y = state.products, _products(history, space.lower(info.x, y))
+            # Since the writes now depend on that reading, XLA makes them in place.
+            usable = jnp.all(usable & jnp.isfinite(with_y))
+            history = written(usable)
 
         new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         others = (state.curvatures > 0) & ~new
@@ -154,9 +165,8 @@ class LimitedMemory(Direction):
         u = matmul(state.r_inverse, with_s)
         p = matmul(state.curvatures * u + gamma * (matmul(state.gram, u) - with_y), state.r_inverse)
         weights = jnp.where(filled[:, None], jnp.stack([-p, gamma * u], axis=1), 0).ravel()
-        direction = vec.axpy(
-            -gamma, _precondition(state, info, info.grad), _combine(weights, state.history)
-        )
+        combined = _combine(weights, state.history)
+        direction = vec.axpy(-gamma, _precondition(state, info, info.grad), combined)
         return state, Proposal(info.space.tangent(info.x, vec.shared(direction)), fresh=fresh)
 
     def reset(self, state: LimitedState) -> LimitedState:

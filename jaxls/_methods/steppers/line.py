@@ -53,6 +53,7 @@ class LineStepper:
     initial_step: InitialStep
     monotone: bool
     remembers: bool
+    reads_slope: bool
     reads_length: bool  # the initial-step rule needs the direction's norm
     recovers: ClassVar[bool] = True
 

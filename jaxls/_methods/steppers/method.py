@@ -29,6 +29,7 @@ def line_stepper(direction: Direction, search: Search, initial_step: InitialStep
         initial_step=initial_step,
         monotone=getattr(search, "monotone", True),
         remembers=getattr(search, "remembers", False),
+        reads_slope=getattr(search, "reads_slope", True),
         reads_length=getattr(initial_step, "reads_length", True),
     )
 

@@ -26,6 +26,7 @@ class RegionStepper:
     search: Search
     monotone: ClassVar[bool] = True
     remembers: ClassVar[bool] = True
+    reads_slope: ClassVar[bool] = True
     recovers: ClassVar[bool] = True
 
     def begin(self, origin: Origin, memory: Any, trials: Trials, reset: Array) -> Begun:

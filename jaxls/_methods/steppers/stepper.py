@@ -8,9 +8,10 @@ from jax import Array, lax
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Learner, LocalInfo, Move, Work
-from jaxls._methods.steppers.rounding import Rounding, is_sudden
-from jaxls._methods.steppers.trials import Measured, Trials
-from jaxls._problem.problem import Problem
+from jaxls._methods.steppers.rounding import Rounding, below_rounding, is_sudden
+from jaxls._methods.steppers.trials import Measured, Trials, no_outcome
+from jaxls._methods.steppers.value_first import value_first
+from jaxls._problem.problem import Problem, Seen
 from jaxls._problem.space import Point
 from jaxls.initial_steps import LastStep
 from jaxls.searches import Search, Trial
@@ -66,6 +67,10 @@ class Stepper(Protocol):
         """Whether the search's state outlives a step."""
 
     @property
+    def reads_slope(self) -> bool:
+        """Whether the search reads the slopes of its trials."""
+
+    @property
     def recovers(self) -> bool:
         """Whether it retries a failed search, and takes the steps that a stopping rule requests."""
 
@@ -102,8 +107,21 @@ def try_step(
     rounding: Rounding | None,
 ) -> tuple[Any, Trials, Work]:
     """Evaluate the objective once, and return the memory and the trials after that."""
-    trials, step, slope, work = stepper.candidate(problem, point, memory, trials)
-    seen = problem.evaluate_along(point, trials.direction, step)
+    tried = stepper.candidate(problem, point, memory, trials)
+    seen = problem.evaluate_along(point, tried.trials.direction, tried.step)
+    return *_take_in(stepper, problem, point, memory, tried, seen, rounding), tried.work
+
+
+def _take_in(
+    stepper: Stepper,
+    problem: Problem,
+    point: Point,
+    memory: Any,
+    tried: Candidate,
+    seen: Seen,
+    rounding: Rounding | None,
+) -> tuple[Any, Trials]:
+    trials, step, slope, _ = tried
     sudden = rounding is not None and is_sudden(trials.line, step, seen.change) & ~trials.requested
     change: Any = vec.select(sudden, jnp.inf, seen.change)
     trial = Trial(step=step, change=change, slope=seen.slope)
@@ -118,7 +136,50 @@ def try_step(
     # A search that went on would look for the deepest fall that just passes.
     settles = sudden & trials.running & trials.outcome.found
     status = vec.first_of((settles, SearchStatus.MAX_STEP), otherwise=trials.outcome.status)
-    return memory, trials._replace(outcome=trials.outcome._replace(status=status)), work
+    return memory, trials._replace(outcome=trials.outcome._replace(status=status))
+
+
+def _try_value_first(
+    stepper: Stepper,
+    problem: Problem,
+    point: Point,
+    memory: Any,
+    trials: Trials,
+    rounding: Rounding | None,
+) -> tuple[Any, Trials]:
+    """As `try_step`, with a gradient only for a trial whose value lets it be the best.
+
+    To save passes over memory, `best` takes each such gradient unasked, and keeps its first x.
+    """
+    tried = stepper.candidate(problem, point, memory, trials)
+    step, line, before = tried.step, trials.line, trials.outcome
+    change_to = lambda value: (value - point.value).astype(step.dtype)
+
+    def may_be_best(value: Array) -> Array:
+        trial = Trial(step=step, change=change_to(value), slope=jnp.zeros_like(step))
+        verdict = stepper.search.judge(before.search, line, trial)[1]
+        lower = verdict.accept | (verdict.decrease & (trial.change < before.trial.change))
+        return lower | trials.requested | below_rounding(rounding, line, trial, value)
+
+    def evaluate() -> tuple[Array, tuple[Point, Array]]:
+        seen = problem.evaluate_along(point, trials.direction, step)
+        return seen.point.value, (seen.point._replace(x=(), value=point.value), seen.slope)
+
+    value, (found, slope) = value_first(
+        evaluate, may_be_best, (trials.best._replace(x=()), jnp.zeros_like(step))
+    )
+    x = problem.space.curve(point.x, trials.direction, step)[0]
+    seen = Seen(point=found._replace(x=x, value=value), change=change_to(value), slope=slope)
+    memory, after = _take_in(stepper, problem, point, memory, tried, seen, rounding)
+    # If such a trial is refused after all, the gradient of the earlier best is gone.
+    is_gone = may_be_best(value) & (after.outcome.trial.step != step)
+    none = no_outcome(step, after.outcome.search, line.slope)
+    outcome = after.outcome._replace(
+        found=after.outcome.found & ~is_gone,
+        trial=vec.select(is_gone, none.trial, after.outcome.trial),
+    )
+    value = jnp.where(is_gone, point.value, after.best.value)
+    return memory, after._replace(best=found._replace(x=point.x, value=value), outcome=outcome)
 
 
 def run_trials(
@@ -136,11 +197,19 @@ def run_trials(
         (~descends & stepper.recovers, SearchStatus.NOT_DESCENT),
         otherwise=trials.outcome.status,
     )
-    return lax.while_loop(
+    # On a path that bends at a bound, the slope decides how much decrease is asked for.
+    needs_slopes = stepper.reads_slope or bool(problem.space.sides.lows)
+    attempt: Any = try_step if needs_slopes else _try_value_first
+    memory, trials = lax.while_loop(
         lambda carry: carry[1].running,
-        lambda carry: try_step(stepper, problem, point, *carry, rounding)[:2],
+        lambda carry: attempt(stepper, problem, point, *carry, rounding)[:2],
         (memory, trials._replace(outcome=trials.outcome._replace(status=status))),
     )
+    if needs_slopes:
+        return memory, trials
+    x = problem.space.curve(point.x, trials.direction, trials.outcome.trial.step)[0]
+    best = vec.select(trials.outcome.found, trials.best._replace(x=x), point)
+    return memory, trials._replace(best=best)
 
 
 def last_step(finished: Trials) -> LastStep:
@@ -180,6 +249,6 @@ def natural_length(x_max: Array, value: Array, grad_norm: Array) -> Array:
 
 def slope_along(point: Point, direction: Vector) -> tuple[Array, Array]:
     """The slope, and whether it is downhill by more than the rounding of its terms."""
-    slope = vec.dot(point.ambient_grad, direction)
-    terms = vec.dot(vec.each(jnp.abs, point.ambient_grad), vec.each(jnp.abs, direction))
+    grad, along = vec.merged(point.ambient_grad, direction)
+    slope, terms = vec.dot(grad, along), vec.dot(vec.each(jnp.abs, grad), vec.each(jnp.abs, along))
     return slope, slope < -vec.epsilon(direction) * terms
