@@ -44,6 +44,7 @@ from jaxls.transformations import (
     scale_by_sr1,
     scale_by_ssbroyden,
     scale_by_steepest_descent,
+    stochastic_descent,
 )
 
 __version__ = "0.1.0"
@@ -101,6 +102,7 @@ __all__ = [
     "sr1",
     "ssbroyden",
     "steepest_descent",
+    "stochastic_descent",
     "trust_region",
     "trust_regions",
 ]

@@ -1,4 +1,4 @@
-"""Halves of solvers, to chain with optax's own transformations.
+"""Transformations for optax loops: descent on minibatches, and halves of solvers to chain.
 
 A `scale_by_<direction>` keeps the gradient's sign, as optax's do, and learns from how its input and
 the parameters change between calls. Follow it with `optax.scale(-1)` and a search, or with a
@@ -7,12 +7,14 @@ learning rate. It takes the options of the solver of the same name.
 
 from typing import Any, TypeAlias
 
+import numpy as np
 import optax
 
 from jaxls import initial_steps, solvers
-from jaxls._core.parts import require_part
+from jaxls._core.parts import require, require_part
 from jaxls._methods.directions.steepest import Steepest
 from jaxls._methods.steppers.method import Method, line_stepper
+from jaxls._optax import stochastic
 from jaxls._optax.halves import direction_half, search_half
 from jaxls._optax.solver import Solver, method_of
 from jaxls.initial_steps import InitialStep
@@ -27,6 +29,43 @@ def _direction_of(method: Solver) -> Transformation:
     return direction_half(method_of(method))
 
 
+def stochastic_descent(steps: Any, lowest: Any = 0.0) -> Transformation:
+    """Train on minibatches, with no learning rate.
+
+    The direction d is −g over the root mean square of the recent gradients, as in RMSProp, and is
+    longer for a leaf with larger entries. A `nonmonotone` search on the batch's loss f chooses α.
+    Its first trial is 1.1 times the last, and at most 0.27·rms(x) / √steps. While rms(x) is under
+    0.1, that limit is raised toward a hundredth of Polyak's step, (f − lowest) / |g·d|.
+
+    Nesterov's momentum of 0.9 then acts on α·d. The update rises over the first twentieth of the
+    run, and falls linearly to 0 at its end. A trial costs a value and no gradient, and most
+    updates make one. The state has `trials`, `step_size` and `status`.
+
+    Args:
+        steps: The number of updates in the run. Any later update is 0.
+        lowest: A lower bound of the loss. It matters only while the parameters are small.
+
+    Examples:
+        >>> opt, w = jaxls.stochastic_descent(200), jnp.zeros(2)
+        >>> def step(carry, batch):
+        ...     w, state = carry
+        ...     loss = lambda w: jnp.mean((batch @ w - batch.sum(1)) ** 2)
+        ...     value, grad = jax.value_and_grad(loss)(w)
+        ...     updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     return (optax.apply_updates(w, updates), state), state.trials
+        >>> batches = jax.random.normal(jax.random.key(0), (200, 8, 2))
+        >>> (w, _), trials = jax.lax.scan(step, (w, opt.init(w)), batches)
+        >>> bool(jnp.allclose(w, 1, atol=0.01))
+        True
+
+    Reference:
+        Galli, Rauhut & Schmidt (2023), for a nonmonotone search with Polyak's step on minibatches.
+    """
+    require(lambda n: n.ndim == 0 and 1 <= n < np.inf, "the number of updates", steps=steps)
+    require(lambda f: f.ndim == 0 and np.isfinite(f), "one finite number", lowest=lowest)
+    return Transformation(stochastic.init, stochastic.StochasticUpdate((steps, lowest)))
+
+
 def scale_by_linesearch(
     search: Search | None = None, *, initial_step: InitialStep | None = None
 ) -> Transformation:
@@ -39,7 +78,7 @@ def scale_by_linesearch(
         initial_step: The default is `unit()`.
 
     Examples:
-        >>> opt = optax.chain(optax.adam(1.0), jaxls.scale_by_linesearch())
+        >>> opt = optax.chain(optax.sgd(0.5), jaxls.scale_by_linesearch())
         >>> loss, x = lambda x: jnp.sum(x**2), jnp.ones(2)
         >>> value, grad = jax.value_and_grad(loss)(x)
         >>> _, state = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=loss)

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import chex
 import equinox as eqx
 import flax.serialization
@@ -13,7 +16,7 @@ from sklearn.datasets import load_digits
 
 import jaxls
 from jaxls import SearchStatus, searches
-from tests.problems import DIRECTIONS, START, rosenbrock, train
+from tests.problems import DIRECTIONS, METHODS, SEARCHES, START, each_of, rosenbrock, slow, train
 
 
 def bowl(p):
@@ -171,3 +174,190 @@ def test_errors_name_the_remedy():
         optax.inject_hyperparams(jaxls.lbfgs)().init(START)
     with pytest.raises(ValueError, match="lbfgs"):
         jaxls.bfgs().init(jnp.zeros(10**6))
+
+
+RNG = np.random.default_rng(1)
+NET = {"w": RNG.normal(size=(3, 2)), "b": np.array([0.3, -0.2]), "v": np.array([0.5, 1.0])}
+
+
+def misfits(p):
+    return jnp.tanh(INPUTS @ p["w"] + p["b"]) @ p["v"] - np.sin(INPUTS[:, 0])
+
+
+def misfit(p):
+    return jnp.sum(misfits(p) ** 2) + 0.1 * optax.tree.norm(p, squared=True)
+
+
+def one_update(opt, loss, params, **given):
+    value, grad = jax.value_and_grad(loss)(params)
+    given = {"value": value, "grad": grad, "value_fn": loss} | given
+    return opt.update(grad, opt.init(params), params, **given)
+
+
+def with_search(direction):
+    return optax.chain(direction, optax.scale(-1), SEARCH)
+
+
+FROZEN = METHODS | {
+    "bounded": jaxls.lbfgs(bounds=jaxls.Bounds(-9, 9)),
+    "half": with_search(jaxls.scale_by_newton()),
+}
+
+
+@each_of(FROZEN, quick=["lbfgs"])
+def test_what_a_mask_has_zeroed_stays_put_and_the_rest_is_minimized(name):
+    kept = np.array([[1.0, 0], [1, 1], [0, 1]])
+    prune = optax.stateless(lambda g, _: g | {"w": kept * g["w"]})
+    opt = optax.chain(optax.freeze({"w": False, "b": True, "v": False}), prune, FROZEN[name])
+    p = train(opt, misfit, NET, 400)[0]
+    assert np.array_equal(p["b"], NET["b"])
+    assert np.array_equal(p["w"][kept == 0], NET["w"][kept == 0])
+    grad = jax.grad(misfit)(p)
+    assert_allclose(np.append(kept * grad["w"], grad["v"]), 0, atol=1e-5)
+
+
+def test_a_frozen_leaf_stays_put_where_its_own_gradient_is_zero():
+    loss, p = lambda p: (p["a"] - 1) ** 2 + p["a"] * p["b"] + p["b"] ** 2, {"a": 0.0, "b": 0.0}
+    opt = optax.chain(optax.freeze({"a": False, "b": True}), jaxls.newton())
+    updates = one_update(opt, loss, p)[0]
+    assert_allclose([updates["a"], updates["b"]], [1, 0], rtol=1e-12)
+
+
+def test_a_masked_newton_direction():
+    p, mask = {"w": jnp.zeros(2), "b": jnp.array(3.0)}, {"w": True, "b": False}
+    opt = optax.masked(jaxls.scale_by_newton(), mask)
+    coupled = lambda p: jnp.sum(jnp.array([1, 5]) * (p["w"] - p["b"]) ** 2)
+    assert_allclose(one_update(opt, coupled, p)[0]["w"], -3)
+    curved = lambda p: jnp.sum((p["w"] * p["b"] - 1) ** 2)
+    with pytest.warns(UserWarning, match="optax.freeze"):
+        assert np.all(one_update(opt, curved, p)[0]["w"] < 0)
+    with pytest.raises(TypeError, match=r"optax\.freeze"):
+        one_update(optax.masked(jaxls.lbfgs(), mask), coupled, p)
+
+
+KINDS = {
+    "lbfgs": jaxls.lbfgs(),
+    "newton": jaxls.scale_by_newton(),
+    "stochastic": jaxls.stochastic_descent(10),
+}
+
+
+@each_of(KINDS, quick=["lbfgs"])
+def test_metrics_and_integer_leaves_are_carried_along(name):
+    opt, count = KINDS[name], {"count": jnp.array(2**40 + 1)}
+    loss = lambda p: (misfit({key: p[key] for key in NET}) * (p["count"] % 2), {"name": "text"})
+    value, grad = jax.value_and_grad(lambda p: loss(p)[0], allow_int=True)(p := NET | count)
+    given = {"value": value, "grad": grad, "value_fn": loss, "has_aux": True}
+    updates = opt.update(grad, opt.init(p), p, **given)[0]
+    assert updates.pop("count") == 0
+    chex.assert_trees_all_close(updates, one_update(opt, misfit, NET)[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "opt", [*KINDS.values(), jaxls.bfgs(), jaxls.steepest_descent(), jaxls.scale_by_lbfgs()]
+)
+def test_abstract_init_and_tree_map_params(opt):
+    state = opt.init(NET)
+    chex.assert_trees_all_equal(opt.init(jax.eval_shape(lambda: NET)), state)
+    mapped = optax.tree_map_params(opt, lambda a, b: a + b, state, NET)
+    assert jax.tree.structure(mapped) == jax.tree.structure(state)
+    for field in ("grad", "momentum"):
+        chex.assert_trees_all_equal(optax.tree.get(mapped, field, NET), NET)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "of_loss"),
+    [("bfloat16", "bfloat16"), slow("float16", "float16"), slow("bfloat16", "float32")],
+)
+def test_a_stored_value_of_16_bits(dtype, of_loss):
+    target = jnp.array([0.5, -2, 1], dtype)
+    loss, opt = lambda w: jnp.sum((w - target).astype(of_loss) ** 2), jaxls.lbfgs()
+
+    def step(_, carry):
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        return w + updates, state
+
+    state = opt.init(0 * target)
+    if of_loss != dtype:
+        state = optax.tree.set(state, value=jnp.asarray(jnp.inf, of_loss))
+    assert loss(jax.lax.fori_loop(0, 5, step, (0 * target, state))[0]) < 0.01
+
+
+@pytest.mark.parametrize("name", ["backtracking", "nonmonotone", "goldstein"])
+def test_a_trial_that_is_too_long_costs_no_gradient(name):
+    passes = []
+
+    @jax.custom_vjp
+    def counted(x):
+        return x
+
+    def note(kind, x):
+        jax.debug.callback(lambda _: passes.append(kind), x)
+        return x
+
+    counted.defvjp(lambda x: (note("forward", x), None), lambda _, g: (note("backward", g),))
+    opt, x = jaxls.scale_by_linesearch(SEARCHES[name]), jnp.ones(2)
+    loss = lambda x: jnp.sum(counted(x) ** 2)
+    updates, state = opt.update(-20 * x, opt.init(x), x, value=2.0, grad=2 * x, value_fn=loss)
+    jax.effects_barrier()
+    assert (state.trials, passes.count("forward"), passes.count("backward")) == (5, 5, 1)
+    assert_allclose(state.grad, 2 * (x + updates))
+
+
+def compiled_step(opt, loss, params):
+    def step(p, state):
+        value, grad = jax.value_and_grad(loss)(p)
+        updates, state = opt.update(grad, state, p, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(p, updates), state
+
+    lowered = jax.jit(step, donate_argnums=(0, 1)).lower(params, jax.eval_shape(opt.init, params))
+    return lowered.compile()
+
+
+@pytest.mark.jax_internals
+@pytest.mark.parametrize(
+    "opt", [jaxls.lbfgs(), slow(optax.chain(jaxls.scale_by_lbfgs(), optax.scale(-1)))]
+)
+def test_a_donated_history_changes_in_place(opt):
+    w, loss = jax.ShapeDtypeStruct((500, 400), jnp.float32), lambda w: jnp.sum(jnp.cosh(w - 1))
+    vectors = compiled_step(opt, loss, w).memory_analysis().temp_size_in_bytes / (4 * w.size)
+    assert vectors < 10  # the history is 20
+
+
+@pytest.mark.exhaustive
+@pytest.mark.jax_internals
+def test_many_leaves_take_the_same_steps_in_a_program_that_grows_linearly():
+    leaves = lambda count: list(jnp.linspace(-1, 2, 3 * count).reshape(count, 3))
+    loss = lambda p: rosenbrock(jnp.ravel(jnp.asarray(p)))
+    apart, whole = (
+        train(jaxls.lbfgs(), loss, p, 5)[0] for p in (leaves(12), jnp.stack(leaves(12)))
+    )
+    assert_allclose(apart, whole, atol=1e-9)
+    assert_allclose(jaxls.minimize(loss, leaves(12), method="lbfgs", maxiter=5).x, whole, atol=1e-9)
+    sizes = [compiled_step(jaxls.lbfgs(), bowl, leaves(n)).as_text().count("\n") for n in (16, 32)]
+    assert sizes[1] < 2 * sizes[0]
+
+
+def test_a_given_jacobian_metrics_and_a_mask_on_residuals():
+    opt = optax.chain(optax.freeze({"w": True, "b": True, "v": False}), jaxls.gauss_newton())
+
+    def residuals(p, shift):  # which autodiff cannot see through
+        return jax.lax.stop_gradient(misfits(p)) - shift, "metrics"
+
+    given = {"residual_fn": residuals, "jac_fn": jax.jacobian(misfits), "has_aux": True}
+    updates = one_update(opt, misfit, NET, shift=1.0, **given)[0]
+    features = np.tanh(INPUTS @ NET["w"] + NET["b"])
+    answer = np.linalg.lstsq(features, np.sin(INPUTS[:, 0]) + 1)[0]
+    assert_allclose(NET["v"] + updates["v"], answer)
+    assert not (updates["w"].any() or updates["b"].any())
+
+
+@pytest.mark.exhaustive
+def test_every_recipe_of_the_manual_trains_its_network():
+    page = (Path(__file__).parent.parent / "docs" / "optax.md").read_text()
+    recipes = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    assert all("assert" in recipe for recipe in recipes[1:])
+    with jax.enable_x64(False):
+        exec("\n".join(recipes), {})

@@ -2,25 +2,33 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
 from jaxls._core.options import Options
 from jaxls._core.parts import identity_key
+from jaxls._inputs import outputs
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.steppers.method import Method, derivatives_for
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.residuals import trace_residuals
 
+FREEZE_INSTEAD = (
+    "To train only some leaves, use optax.chain(optax.freeze(mask), ...) with no optax.masked or "
+    "optax.partition, or pass a function that puts the hidden leaves back."
+)
+
 
 class OfMethod:
     """A function that compares by its method, so that equal solvers are equal static arguments."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Any) -> None:
         self.method = method
 
     def _key(self) -> Any:
@@ -33,13 +41,58 @@ class OfMethod:
         return hash(self._key())
 
 
-def leaves_of(tree: Any) -> Vector:
-    leaves = map(jnp.asarray, jax.tree.leaves(tree))
-    return tuple(lax.convert_element_type(a, a.dtype) if a.weak_type else a for a in leaves)
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def has_masked(params: Any) -> bool:
+    return any(map(is_masked, jax.tree.leaves(params, is_masked)))
+
+
+def is_placeholder(params: Any) -> bool:
+    """Whether `optax.tree_map_params` is asking which parts of a state are like the parameters."""
+    kinds: list[type] = []
+    optax.tree_map_params(lambda given: kinds.append(type(given)), None, None)
+    return type(params) in kinds
+
+
+def _is_trained(leaf: Any) -> bool:
+    """An array of integers or keys is a constant."""
+    return not hasattr(leaf, "dtype") or jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def trained(params: Any, tree: Any) -> Any:
+    """`tree`, which is like `params`, without the leaves that are masked or constant there."""
+    keep = lambda p, leaf: p if is_masked(p) else leaf if _is_trained(p) else None
+    return jax.tree.map(keep, params, tree, is_leaf=is_masked)
+
+
+def _as_array(leaf: Any) -> Any:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+    a = jnp.asarray(leaf, float if type(leaf) is int else None)
+    return lax.convert_element_type(a, a.dtype) if a.weak_type else a
+
+
+def leaves_of(params: Any, tree: Any = None) -> Vector:
+    """The trained leaves of `params`, or those of a `tree` like it."""
+    return tuple(map(_as_array, jax.tree.leaves(trained(params, params if tree is None else tree))))
+
+
+def changed_leaves(params: Any, updates: Any, grad: Any) -> tuple[Any, ...]:
+    """Those of `updates`, with None for each that is the very leaf of `grad`."""
+    pairs = zip(*(jax.tree.leaves(trained(params, tree)) for tree in (updates, grad)), strict=True)
+    return tuple(None if a is b else _as_array(a) for a, b in pairs)
 
 
 def shaped_like(tree: Any, leaves: Vector) -> Any:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def with_leaves(params: Any, leaves: Any, constant: Callable[[Any], Any] = jnp.zeros_like) -> Any:
+    """`params` with these trained leaves. By default it is an update, which keeps the others."""
+    each = iter(leaves)
+    return jax.tree.map(lambda p: next(each) if _is_trained(p) else constant(p), params)
 
 
 def require_given(**needed: Any) -> None:
@@ -50,21 +103,38 @@ def require_given(**needed: Any) -> None:
         )
 
 
-def _with_keywords(function: Any, extra_args: dict[str, Any]) -> tuple[Any, tuple[Any, ...]]:
-    """The function and its `args`: those of the extra keywords that it takes."""
+def keywords_for(function: Any, extra_args: dict[str, Any]) -> dict[str, Any]:
+    """Those of the extra keywords that the function takes."""
     named = list(inspect.signature(function).parameters.values()) if extra_args else []
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
-        extra_args = {p.name: extra_args[p.name] for p in named[1:] if p.name in extra_args}
-    return (lambda params, keywords: function(params, **keywords)), (extra_args,)
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in named):
+        return extra_args
+    return {p.name: extra_args[p.name] for p in named[1:] if p.name in extra_args}
 
 
-def problem_of(method: Method, function: Any, extra_args: dict[str, Any], params: Any) -> Problem:
+def problem_of(
+    method: Method,
+    function: Any,
+    extra_args: dict[str, Any],
+    params: Any,
+    has_aux: bool = False,
+    jac_fn: Any = None,
+) -> Problem:
     """`function` is the loss, or the residuals for a method that uses those, or None."""
-    x, treedef, learner = leaves_of(params), jax.tree.structure(params), method.stepper.learner
-    problem = method.problem(None, treedef, x)
+    x, treedef = leaves_of(params), jax.tree.structure(trained(params, params))
+    problem, learner = method.problem(None, treedef, x), method.stepper.learner
     if function is None:
         return problem
     tracer: Any = trace_residuals if learner.uses_residuals else trace_function
-    fun, args = _with_keywords(function, extra_args)
-    objective = tracer(fun, treedef, x, args, Options(), derivatives_for(learner), problem.space)
+    read = outputs.residuals_and_aux if learner.uses_residuals else outputs.value_and_aux
+    whole = lambda p: with_leaves(params, jax.tree.leaves(p), lambda constant: constant)
+    # The metrics are dropped before they are traced, so they may be anything and cost nothing.
+    fun = lambda p, own, _: read(function(whole(p), **own), has_aux)[0]
+    options = Options(jac=jac_fn and (lambda p, _, own: jac_fn(whole(p), **own)))
+    args = tuple(keywords_for(f, extra_args) if f else {} for f in (function, jac_fn))
+    try:
+        objective = tracer(fun, treedef, x, args, options, derivatives_for(learner), problem.space)
+    except Exception as error:
+        if has_masked(params):
+            error.add_note(f"A mask hides some leaves from this function. {FREEZE_INSTEAD}")
+        raise
     return dataclasses.replace(problem, objective=objective)

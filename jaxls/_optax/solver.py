@@ -3,31 +3,48 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import optax
 
 from jaxls._backend.engines import run
-from jaxls._core.parts import as_operand
+from jaxls._core.parts import as_operand, options_as
+from jaxls._inputs.arguments import require_function
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
+from jaxls._methods.protocols import Learner
 from jaxls._methods.steppers.method import Method, check_fits
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._methods.users import traced_stepper
 from jaxls._optax.arguments import (
     OfMethod,
+    changed_leaves,
+    is_placeholder,
     leaves_of,
     problem_of,
     require_given,
-    shaped_like,
+    trained,
+    with_leaves,
 )
+from jaxls._optax.held import holding_zeros
 from jaxls._optax.states import SolverState
 from jaxls._optax.step import first_state, step
 from jaxls._problem.problem import Problem
 
 
+def first_memory(learner: Learner, params: Any) -> Any:
+    if is_placeholder(params):
+        # No memory has the structure of the parameters, so one leaf stands for all of it.
+        return None if learner.init((jnp.zeros(1),)) is None else 0
+    x = leaves_of(params)
+    check_fits(learner, x, curved=False)
+    return options_as(vec.scalar_dtype(x), learner).init(x) if x else None
+
+
 class Init(OfMethod):
     def __call__(self, params: Any) -> SolverState:
-        check_fits(self.method.stepper.learner, leaves_of(params), curved=False)
-        return first_state(self.method.stepper, params)
+        stepper = self.method.stepper
+        return first_state(stepper, trained(params, params), first_memory(stepper.learner, params))
 
 
 class Update(OfMethod):
@@ -42,23 +59,35 @@ class Update(OfMethod):
         value: Any = None,
         grad: Any = None,
         value_fn: Callable[..., Any] | None = None,
+        has_aux: bool = False,
         **extra_args: Any,
     ) -> tuple[Any, Any]:
-        if not (given := leaves_of(updates)):
+        if not leaves_of(updates):
             return updates, state
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
-        x, problem = leaves_of(params), problem_of(self.method, value_fn, extra_args, params)
-        inputs = state, given, as_operand(value), leaves_of(grad)
-        leaves, state = run(self.step, problem, x, traced_stepper(self.method.stepper, x), *inputs)
-        return shaped_like(updates, leaves), state
+        x, problem = (
+            leaves_of(params),
+            problem_of(self.method, value_fn, extra_args, params, has_aux),
+        )
+        stepper = traced_stepper(self.method.stepper, x)
+        inputs = changed_leaves(params, updates, grad), as_operand(value), leaves_of(params, grad)
+        # The NumPy engine cannot have a value without its gradient.
+        jit = None if stepper.reads_slope else True
+        leaves, state = run(self.step, problem, x, stepper, state, *inputs, jit=jit)
+        return with_leaves(params, leaves), state
 
 
 def _step_on_residuals(
-    problem: Problem, x: Vector, stepper: Stepper, state: SolverState
+    problem: Problem, x: Vector, stepper: Stepper, state: SolverState, changed: Any
 ) -> tuple[Vector, SolverState]:
-    """The caller's loss may be any multiple of the cost, so its value and gradient are not used."""
+    """The caller's loss may be any multiple of the cost, so only its gradient's zeros are used."""
     value, grad, _ = problem.objective(problem.space.sides.clip(x))
-    return step(problem, x, stepper, state, grad, value, vec.conj(grad))
+    unchanged = (None,) * len(x)
+    if changed is not None:
+        # Zeros, or the parameters, may stand in for a gradient that the caller never computed.
+        stands_in = (vec.max_abs(changed) == 0) | vec.all_equal(changed, x)
+        problem = holding_zeros(problem, vec.select(stands_in, grad, changed), grad)
+    return step(problem, x, stepper, state, unchanged, value, vec.conj(grad))
 
 
 class ResidualUpdate(OfMethod):
@@ -69,6 +98,8 @@ class ResidualUpdate(OfMethod):
         params: Any = None,
         *,
         residual_fn: Callable[..., Any] | None = None,
+        jac_fn: Callable[..., Any] | None = None,
+        has_aux: bool = False,
         **extra_args: Any,
     ) -> tuple[Any, Any]:
         if params is None or residual_fn is None:
@@ -76,12 +107,16 @@ class ResidualUpdate(OfMethod):
                 "update() needs params and residual_fn. Call it as "
                 "update(grad, state, params, residual_fn=residuals)."
             )
+        if jac_fn is not None:
+            require_function("jac_fn", jac_fn)
         if not (x := leaves_of(params)):
             return updates, state
-        problem = problem_of(self.method, residual_fn, extra_args, params)
+        problem = problem_of(self.method, residual_fn, extra_args, params, has_aux, jac_fn)
+        shapes = lambda tree: jax.tree.map(jnp.shape, tree)
+        changed = leaves_of(params, updates) if shapes(updates) == shapes(params) else None
         stepper = traced_stepper(self.method.stepper, x)
-        leaves, state = run(_step_on_residuals, problem, x, stepper, state)
-        return shaped_like(params, leaves), state
+        leaves, state = run(_step_on_residuals, problem, x, stepper, state, changed)
+        return with_leaves(params, leaves), state
 
 
 class Solver(optax.GradientTransformationExtraArgs):

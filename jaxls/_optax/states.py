@@ -52,3 +52,17 @@ class DirectionState(NamedTuple):
     last_params: Vector
     last_updates: Vector
     direction: Any
+
+
+class StochasticState(NamedTuple):
+    """The optax state of `stochastic_descent`."""
+
+    step_size: Array  # of the last trial, before momentum and the schedule
+    trials: Array  # the values that the last update computed
+    status: Array  # how its search ended, as a `SearchStatus`
+    iteration: Array
+    seen: Array  # how many batches were finite
+    version: Array
+    search: Any
+    spread: Any  # the root mean square of the recent gradients
+    momentum: Any

@@ -15,6 +15,7 @@ from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
 from jaxls._methods.steppers.trials import Trials, of_start, request
 from jaxls._optax.arguments import leaves_of, shaped_like
+from jaxls._optax.held import filled, holding_zeros
 from jaxls._optax.states import FORMAT_VERSION, SolverState
 from jaxls._problem.problem import Problem
 from jaxls.initial_steps import LastStep
@@ -30,13 +31,14 @@ class Searched(NamedTuple):
     done: Array
 
 
-def first_state(stepper: Stepper, params: Any) -> SolverState:
+def first_state(stepper: Stepper, params: Any, memory: Any) -> SolverState:
     x = leaves_of(params)
     stepper = options_as(vec.scalar_dtype(x), stepper)
     zero, none, no = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0), jnp.asarray(False)
     search = stepper.search.start(None, Line(value=zero, slope=zero, iteration=none), zero + 1)[0]
     state = SolverState(
-        value=zero + jnp.inf,
+        # `optax.value_and_grad_from_state` needs the dtype of the loss, which can only be guessed.
+        value=jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x or (zero,))).dtype),
         grad=shaped_like(params, vec.zeros_like(x)),
         grad_norm=zero,
         step_size=zero,
@@ -46,7 +48,7 @@ def first_state(stepper: Stepper, params: Any) -> SolverState:
         curvature=no,
         iteration=none,
         version=jnp.int32(FORMAT_VERSION),
-        direction=stepper.learner.init(x) if x else None,
+        direction=memory,
         # Most searches carry nothing from step to step, so they share one format.
         search=search if stepper.remembers else None,
         last=LastStep(**dict.fromkeys(LastStep._fields, zero)),
@@ -75,11 +77,8 @@ def prepare(
         last=state.last,
         iteration=state.iteration,
     )
-    return (
-        origin,
-        trials,
-        rounding_at(problem.epsilon(x), value.astype(state.value.dtype), point.value),
-    )
+    rounding = rounding_at(problem.epsilon(x), value.astype(vec.scalar_dtype(x)), point.value)
+    return origin, trials, rounding
 
 
 def _off_any_saddle(stepper: Stepper, origin: Origin, begun: Begun, retry: Array) -> Begun:
@@ -120,33 +119,49 @@ def step(
     x: Vector,
     stepper: Stepper,
     state: SolverState,
-    given: Vector,
+    changed: tuple[Array | None, ...],
     value: Array,
     grad: Vector,
 ) -> tuple[Vector, SolverState]:
-    """`given` is the gradient after any earlier transformation, and steers the direction."""
-    stepper, space = options_as(vec.scalar_dtype(x), stepper), problem.space
-    given, grad = vec.cast_like((given, grad), (x, x))
+    """`changed` is what earlier transformations made of `grad`, and steers the direction."""
+    stepper, grad = options_as(vec.scalar_dtype(x), stepper), vec.cast_like(grad, x)
+    problem, given = holding_zeros(problem, changed, grad), filled(changed, grad)
     value, grad = value.astype(problem.objective.shapes[0].dtype), uphill(problem, x, grad)
+    space = problem.space
     if (inside := space.sides.clip(x)) is not x:
-        clipped = lambda: (*problem.objective(inside)[:2], problem.objective(inside)[1])
-        value, grad, given = lax.cond(
-            vec.all_equal(inside, x), lambda: (value, grad, given), clipped
-        )
+
+        def anew() -> tuple[Array, Vector, Vector]:
+            point = problem.evaluate(inside)
+            return point.value, point.ambient_grad, point.ambient_grad
+
+        # On a bound, the caller's gradient may be NaN where the problem's own is not.
+        usable = vec.all_equal(inside, x) & ~(jnp.isfinite(value) & ~vec.all_equal(grad, grad))
+        value, grad, given = lax.cond(usable, lambda: (value, grad, given), anew)
     origin, trials, rounding = prepare(problem, stepper, state, inside, value, grad)
-    point, no = origin.point, jnp.asarray(False)
-    steered = origin._replace(
-        info=problem.local_info(point._replace(grad=space.point(inside, value, given, None).grad))
-    )
+    point, steered = origin.point, origin
+    if any(a is not b for a, b in zip(given, grad, strict=True)):
+        as_given = point._replace(grad=space.point(inside, value, given, None).grad)
+        steered = origin._replace(info=problem.local_info(as_given))
+
+    # A point that is not finite leaves no trace in the memory. Loops that do not run see to that,
+    # since a choice between two memories would copy them.
+    finite = jnp.isfinite(value) & jnp.isfinite(origin.info.grad_norm + steered.info.grad_norm)
     start = Searched(
-        memory=state.direction, trials=trials, evaluations=jnp.int32(0), retry=no, done=no
+        memory=state.direction,
+        trials=trials._replace(
+            outcome=trials.outcome._replace(status=jnp.int32(SearchStatus.NONFINITE))
+        ),
+        evaluations=jnp.int32(0),
+        retry=jnp.asarray(False),
+        done=~finite,
     )
     searched = _search(problem, stepper, steered, start, rounding)
 
     trials, info = searched.trials, problem.local_info(searched.trials.best)
     larger_norm = jnp.maximum(origin.info.grad_norm, info.grad_norm)
     move = move_of(stepper, problem, point, trials, trials.outcome.found, larger_norm)
-    memory = stepper.learner.learn(searched.memory, move, info)
+    learn = lambda memory: stepper.learner.learn(memory, move, info)
+    memory = vec.seldom(finite, learn, searched.memory)
     return conclude(problem, state, x, trials, memory, searched.evaluations)
 
 
@@ -158,21 +173,18 @@ def conclude(
     memory: Any,
     evaluations: Array,
 ) -> tuple[Vector, SolverState]:
-    """The update and the next state. A non-finite point leaves no trace in the memory."""
+    """The update and the next state."""
     point, outcome, space = trials.best, trials.outcome, problem.space
     grad_norm = space.gradient_size(point.x, point.grad)
     finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
-
-    def if_finite(new: Any, otherwise: Any) -> Any:
-        return select(finite, vec.cast_like(new, otherwise), otherwise)
-
+    grad = select(finite, vec.conj(point.ambient_grad), vec.zeros_like(x))
     along = select(
         outcome.found, vec.scale(outcome.trial.step, trials.direction), vec.zeros_like(x)
     )
     updates = select(outcome.found | finite, space.update(x, point.x, along), along)
     updated = state._replace(
         value=jnp.where(finite, point.value, jnp.inf),
-        grad=shaped_like(state.grad, if_finite(vec.conj(point.ambient_grad), vec.zeros_like(x))),
+        grad=shaped_like(state.grad, grad),
         grad_norm=jnp.where(finite, grad_norm, jnp.inf),
         step_size=outcome.trial.step,
         trials=evaluations,
@@ -180,7 +192,7 @@ def conclude(
         decrease=outcome.decrease,
         curvature=outcome.curvature,
         iteration=optax.safe_increment(state.iteration),
-        direction=if_finite(memory, state.direction),
+        direction=memory,
         search=None
         if state.search is None
         else select(outcome.found, outcome.search, state.search),
