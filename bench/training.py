@@ -69,12 +69,13 @@ def race(opts, rows, reuse=True, steps=25, turns=4):
 
 def armijo_pair(store_grad):
     """Both double the last step and then halve it, so they make the same trials."""
-    search, rule = jaxls.searches.backtracking(max_step=1e3), jaxls.initial_steps.grow(2.0)
+    search, rule = jaxls.searches.backtracking(max_step=500), jaxls.initial_steps.grow(2.0)
     theirs = optax.scale_by_backtracking_linesearch(
         60, decrease_factor=0.5, increase_factor=2, max_learning_rate=1e3, store_grad=store_grad
     )
     ours = jaxls.scale_by_linesearch(search, initial_step=rule)
-    return [optax.chain(optax.scale(-1), half) for half in (ours, theirs)]
+    # optax doubles its very first step too.
+    return [optax.chain(optax.scale(-2), ours), optax.chain(optax.scale(-1), theirs)]
 
 
 def steps():

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxls
-from tests import saved_moments
+from tests import saved_loops, saved_moments
 from tests.problems import DIRECTIONS, METHODS, START, each_of, rosenbrock, train
 
 FOLDER = Path(__file__).parent / "saved"
@@ -115,6 +115,16 @@ def test_a_later_format_is_refused():
     state = saved_moments.solve("default", maxiter=0).state
     with pytest.raises(ValueError, match="Upgrade"):
         saved_moments.solve("default", resume=state._replace(version=state.version + 1))
+
+
+@each_of(saved_loops.LOOPS, quick=["lbfgs"])
+def test_optax_states_of_every_release_go_on_with_the_same_steps(name):
+    opt, files = saved_loops.LOOPS[name](), [read(f"format{k}-loops") for k in (1, 2, 3)]
+    assert name in files[-1]  # the first release had no least squares
+    for saved in (file[name] for file in files if name in file):
+        state = restore(saved["state"], opt.init(saved_loops.START))
+        later = saved_loops.go_on(opt, saved["x"], state)[0]
+        chex.assert_trees_all_close(later, saved["later"], rtol=1e-8)
 
 
 def test_the_halves_of_solvers():
