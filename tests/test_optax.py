@@ -209,7 +209,9 @@ def test_what_a_mask_has_zeroed_stays_put_and_the_rest_is_minimized(name):
     kept = np.array([[1.0, 0], [1, 1], [0, 1]])
     prune = optax.stateless(lambda g, _: g | {"w": kept * g["w"]})
     opt = optax.chain(optax.freeze({"w": False, "b": True, "v": False}), prune, FROZEN[name])
-    p = train(opt, misfit, NET, 400)[0]
+    p, state, _ = train(opt, misfit, NET, 400)
+    assert_allclose(optax.tree.get(state, "value"), misfit(p), rtol=1e-12)
+    assert name == "half" or optax.tree.get(state, "grad_norm") < 1e-5
     assert np.array_equal(p["b"], NET["b"])
     assert np.array_equal(p["w"][kept == 0], NET["w"][kept == 0])
     grad = jax.grad(misfit)(p)

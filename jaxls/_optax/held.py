@@ -25,6 +25,9 @@ class Held(Box):
         free = tuple(b if a is None else a if b is None else a & b for a, b in pairs)
         return dataclasses.replace(box, free=free)
 
+    def inward(self, x: Vector, v: Vector) -> Vector:
+        return self.where_free(super().inward(x, v), 0)
+
     def bend(self, *args: Any) -> Any:
         return super().bend(*args) if self.sides.lows else None
 
