@@ -58,9 +58,10 @@ def test_bad_batches_do_no_harm(factor):
     assert logistic(run(factors)[0]) < 1.05 * lowest()
 
 
-def test_a_wild_batch_is_soon_forgotten():
+@pytest.mark.parametrize("when", [0, 100])
+def test_a_wild_batch_is_soon_forgotten(when):
     factors = ONES.copy()
-    factors[100] = 1e8
+    factors[when] = 1e8
     assert logistic(run(factors)[0]) < 1.05 * lowest()
 
 

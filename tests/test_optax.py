@@ -218,10 +218,11 @@ def test_what_a_mask_has_zeroed_stays_put_and_the_rest_is_minimized(name):
     assert_allclose(np.append(kept * grad["w"], grad["v"]), 0, atol=1e-5)
 
 
-def test_a_frozen_leaf_stays_put_where_its_own_gradient_is_zero():
-    loss, p = lambda p: (p["a"] - 1) ** 2 + p["a"] * p["b"] + p["b"] ** 2, {"a": 0.0, "b": 0.0}
-    opt = optax.chain(optax.freeze({"a": False, "b": True}), jaxls.newton())
-    updates = one_update(opt, loss, p)[0]
+@pytest.mark.parametrize("solver", [jaxls.newton(), slow(jaxls.gauss_newton())])
+def test_a_frozen_leaf_stays_put_where_its_own_gradient_is_zero(solver):
+    residuals, p = lambda p: jnp.stack([p["a"] + p["b"] - 1, p["b"] + 1]), {"a": 0.0, "b": 0.0}
+    opt = optax.chain(optax.freeze({"a": False, "b": True}), solver)
+    updates = one_update(opt, lambda p: jnp.sum(residuals(p) ** 2), p, residual_fn=residuals)[0]
     assert_allclose([updates["a"], updates["b"]], [1, 0], rtol=1e-12)
 
 

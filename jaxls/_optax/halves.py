@@ -82,8 +82,8 @@ def _direct(
 ) -> tuple[Vector, DirectionState]:
     """Precondition the input, learning from how it and x have changed since the last call."""
     direction = options_as(vec.scalar_dtype(x), direction)
-    grad = problem.objective(x)[1] if grad is None else vec.cast_like(grad, x)
-    problem, given = holding_zeros(problem, changed, grad), filled(changed, grad)
+    given = vec.cast_like(changed if grad is None else filled(changed, grad), x)
+    problem = holding_zeros(problem, changed, grad)
     info = problem.local_info(problem.space.point(x, jnp.zeros(()), given, None), textbook=True)
     step, finite = vec.sub(x, state.last_params), jnp.isfinite(info.grad_norm)
     move = Move(

@@ -1,7 +1,6 @@
 """What an earlier transformation has zeroed, as `optax.freeze` does, must not move."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,17 +34,19 @@ class Held(Box):
         return self.where_free(super().update(x, to, tangent_step), 0)
 
 
-def holding_zeros(problem: Problem, changed: tuple[Array | None, ...], grad: Vector) -> Problem:
+def holding_zeros(problem: Problem, changed: Any, grad: Vector | None) -> Problem:
     """`changed` is the chain's gradient, with None for each leaf that is still that of `grad`.
 
-    A gradient may also be 0 of itself, as on the way to a saddle. So zeros are held only on
-    evidence of a mask: the chain treats some leaves apart, or has zeroed an entry.
+    A gradient may also be 0 of itself, as on the way to a saddle. So where `grad` can tell, zeros
+    are held only on evidence of a mask: the chain treats some leaves apart, or has zeroed an entry.
     """
-    pairs = [(a, b) for a, b in zip(changed, grad, strict=True) if a is not None]
-    if not pairs:
+    touched = [k for k, leaf in enumerate(changed) if leaf is not None]
+    if not touched:
         return problem
-    zeroed = (jnp.any((a == 0) & (b != 0)) for a, b in pairs)
-    is_masked = len(pairs) < len(grad) or functools.reduce(jnp.logical_or, zeroed)
+    is_masked: Any = True
+    if grad is not None and len(touched) == len(grad):
+        zeroed = vec.each(lambda a, b: jnp.any((a == 0) & (b != 0)), changed, grad)
+        is_masked = vec.over_leaves(jnp.logical_or, jnp.any, zeroed)
 
     def free(leaf: Array | None, manifold: Any) -> Array | None:
         if leaf is None:
@@ -55,7 +56,7 @@ def holding_zeros(problem: Problem, changed: tuple[Array | None, ...], grad: Vec
         return jnp.broadcast_to(moves | jnp.logical_not(is_masked), leaf.shape)
 
     space = problem.space
-    masks = tuple(map(free, changed, space.manifolds or (None,) * len(grad)))
+    masks = tuple(map(free, changed, space.manifolds or (None,) * len(changed)))
     return dataclasses.replace(problem, space=Held(space.manifolds, space.sides, masks))
 
 

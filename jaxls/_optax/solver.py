@@ -78,16 +78,15 @@ class Update(OfMethod):
 
 
 def _step_on_residuals(
-    problem: Problem, x: Vector, stepper: Stepper, state: SolverState, changed: Any
+    problem: Problem, x: Vector, stepper: Stepper, state: SolverState, given: Any
 ) -> tuple[Vector, SolverState]:
     """The caller's loss may be any multiple of the cost, so only its gradient's zeros are used."""
     value, grad, _ = problem.objective(problem.space.sides.clip(x))
-    unchanged = (None,) * len(x)
-    if changed is not None:
+    if given is not None:
         # Zeros, or the parameters, may stand in for a gradient that the caller never computed.
-        stands_in = (vec.max_abs(changed) == 0) | vec.all_equal(changed, x)
-        problem = holding_zeros(problem, vec.select(stands_in, grad, changed), grad)
-    return step(problem, x, stepper, state, unchanged, value, vec.conj(grad))
+        stands_in = (vec.max_abs(given) == 0) | vec.all_equal(given, x)
+        problem = holding_zeros(problem, vec.each(lambda g: stands_in | (g != 0), given), None)
+    return step(problem, x, stepper, state, (None,) * len(x), value, vec.conj(grad))
 
 
 class ResidualUpdate(OfMethod):
@@ -113,9 +112,9 @@ class ResidualUpdate(OfMethod):
             return updates, state
         problem = problem_of(self.method, residual_fn, extra_args, params, has_aux, jac_fn)
         shapes = lambda tree: jax.tree.map(jnp.shape, tree)
-        changed = leaves_of(params, updates) if shapes(updates) == shapes(params) else None
+        given = leaves_of(params, updates) if shapes(updates) == shapes(params) else None
         stepper = traced_stepper(self.method.stepper, x)
-        leaves, state = run(_step_on_residuals, problem, x, stepper, state, changed)
+        leaves, state = run(_step_on_residuals, problem, x, stepper, state, given)
         return with_leaves(params, leaves), state
 
 

@@ -83,6 +83,11 @@ def _direction(
     # Unlike a mean of squares, `hypot` cannot overflow or underflow, whatever the loss's units.
     share = (1 - _SPREAD_DECAY) / (1 - _SPREAD_DECAY ** (seen + 1))
     keep, take = jnp.sqrt(jnp.maximum(1 - share, 0)), jnp.sqrt(share)
+    # Nothing limited the spread of the first batch, so the second does.
+    before = total(spread).sum()
+    excess = vec.ratio(before, _SPREAD_GROWTH * total(map(jnp.abs, given)).sum())
+    cut = jnp.where((seen == 1) & (excess > 1), 1 / excess, 1)
+    keep, before = cut * keep, cut * before
     new = vec.each(lambda old, g: jnp.hypot(keep * old, take * jnp.abs(g)), spread, given)
     sums = total(new)
     # A leaf that has never had a gradient, as when it is frozen, says nothing about sizes.
@@ -94,7 +99,7 @@ def _direction(
     direction = vec.each(
         lambda w, g, r: -w * g / jnp.where(r > 0, r + floor, 1), tuple(weights), given, new
     )
-    allowed = vec.ratio(_SPREAD_GROWTH * total(spread).sum(), sums.sum())
+    allowed = vec.ratio(_SPREAD_GROWTH * before, sums.sum())
     return direction, size, vec.scale(jnp.where(allowed > 0, jnp.minimum(allowed, 1), 1), new)
 
 
