@@ -22,8 +22,8 @@ def misfit(params, x, y):
     return jnp.mean((network(params, x, jnp.tanh) - y) ** 2)
 
 
-def regression(sizes, rows):
-    rng = np.random.default_rng(0)
+def regression(sizes, rows, seed=0):
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=(rows, sizes[0])).astype("f")
     y = network(layers(rng, sizes[0], 32, sizes[-1]), x, jnp.tanh)
     return jax.device_put((layers(rng, *sizes), x, y))
@@ -51,20 +51,24 @@ def fresh(tree):
     return jax.tree.map(lambda a: jnp.array(np.asarray(a)), tree)
 
 
-def race(opts, rows, reuse=True, steps=25, turns=4):
-    """For each, the mean of every step's best time, the scratch in vectors, and the last loss."""
-    params, x, y = regression(WIDE, rows)
-    programs = [compile_step(opt, params, x, y, reuse)[0] for opt in opts]
-    times = np.zeros((turns, steps, len(opts)))
-    for turn in range(turns):
+def race(opts, rows, reuse=True, steps=25, turns=3):
+    """For each, the time of a step, its scratch in vectors, and the last loss.
+
+    The time is the mean of every step's best on one draw. The loss is a geometric mean of four.
+    """
+    programs = [compile_step(opt, *regression(WIDE, rows), reuse)[0] for opt in opts]
+    times, losses = np.zeros((turns + 3, steps, len(opts))), {}
+    for turn, seed in enumerate([0] * turns + [1, 2, 3]):
+        params, x, y = regression(WIDE, rows, seed)
         carries = [fresh((params, opt.init(params))) for opt in opts]
         for step, k in np.ndindex(steps, len(opts)):
             start = time.perf_counter()
             carries[k] = jax.block_until_ready(programs[k](*carries[k], x, y))
             times[turn, step, k] = time.perf_counter() - start
+        losses[seed] = [misfit(p, x, y) for p, _ in carries]
     vector = sum(leaf.nbytes for leaf in jax.tree.leaves(params))
     scratch = [program.memory_analysis().temp_size_in_bytes / vector for program in programs]
-    return times.min(0).mean(0), scratch, [float(misfit(p, x, y)) for p, _ in carries]
+    return times[:turns].min(0).mean(0), scratch, np.exp(np.log(list(losses.values())).mean(0))
 
 
 def armijo_pair(store_grad):
@@ -90,16 +94,22 @@ def steps():
         for rows in (128, 1024):
             times, scratch, losses = race(opts, rows, reuse)
             losses = [f"{loss:.3g}" for loss in losses]
-            row(f"{name}, {rows} rows", *map(seconds, times), times[0] / times[1], scratch, losses)
+            row(
+                f"{name}, {rows} rows",
+                *map(seconds, times),
+                f"{times[0] / times[1]:.2f}",
+                scratch,
+                losses,
+            )
 
 
 def compiling():
     row = table("Compiling a training step", "step", "jaxls", "optax", "share").row
-    for sizes in (WIDE, DEEP):
+    for sizes in (DEEP, WIDE):
         params, x, y = regression(sizes, 64)
         once = lambda opt, args=(params, x, y): compile_step(opt, *args)[1]
         times = np.min([[once(jaxls.lbfgs()), once(optax.lbfgs())] for _ in range(3)], 0)
-        row(f"L-BFGS, {2 * len(params)} leaves", *map(seconds, times), times[0] / times[1])
+        row(f"L-BFGS, {2 * len(params)} leaves", *map(seconds, times), f"{times[0] / times[1]:.2f}")
 
 
 if __name__ == "__main__":
