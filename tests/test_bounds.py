@@ -9,6 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxls
 from jaxls import Bounds, Status
+from jaxls._core.options import Options
+from jaxls._core.target import tracing_for
+from jaxls._problem.function import trace_function
+from jaxls._problem.inside import evaluate_from_inside
+from jaxls._problem.sides import Sides
 from tests.problems import (
     METHODS,
     SEARCHES,
@@ -96,6 +101,15 @@ def test_a_nan_slope_on_a_bound_is_taken_from_inside(name, dtype, case):
         result = jaxls.minimize(fun, start, method=METHODS[name], bounds=Bounds(0, upper))
         assert result.success, result.message
         assert_allclose(result.x, answer, rtol=10 * np.finfo(dtype).eps ** 0.5)
+
+
+def test_an_accelerator_takes_a_nan_slope_from_inside_too():
+    objective = trace_function(
+        NAN_SLOPES["a matrix spreads it"][0], jax.tree.structure(0), (START,), (), Options()
+    )
+    with tracing_for(cpu=False):
+        grad = evaluate_from_inside(objective, Sides((0.0,), (inf,)), (jnp.array([7.0, 0]),))[1]
+    assert_allclose(grad[0], [0, 3], atol=1e-12)
 
 
 def random_boxes(size, n, dtype):

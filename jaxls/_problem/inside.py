@@ -10,20 +10,42 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
+from jaxls._core.target import for_cpu
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.objective import Objective
 from jaxls._problem.sides import Sides
 from jaxls._problem.space import Space
 from jaxls._problem.squares import SumOfSquares
+from jaxls._tracing.fingerprint import equations
 
+_REGULAR = frozenset(
+    """
+    abs add add_any broadcast_in_dim concatenate convert_element_type cos dot_general dynamic_slice
+    eq exp gather ge gt iota jit le logistic lt max min mul neg one_minus_square pad reduce_sum
+    reshape scatter-add select_n sin slice split square squeeze stack sub tanh transpose unstack
+    """.split()  # noqa: SIM905
+)
 _ULPS = 4  # a gap that survives the rounding of a sum or two
 
 
 def _needs_no_limits(objective: Objective, sides: Sides) -> bool:
     """A sum of squares makes its own repairs."""
     return not sides.lows or isinstance(objective, SumOfSquares)
+
+
+def _is_smooth(objective: Objective, x: Vector) -> bool:
+    """Whether the value and the gradient are made of operations that have no singular point."""
+
+    def is_regular(equation: Any) -> bool:
+        name = equation.primitive.name
+        if name == "div":
+            return isinstance(equation.invars[1], core.Literal)
+        return equation.params["y"] >= 0 if name == "integer_pow" else name in _REGULAR
+
+    return all(map(is_regular, equations(jax.make_jaxpr(objective)(x))))
 
 
 def _inside(sides: Sides, x: Vector, turn: Any) -> Vector:
@@ -43,7 +65,8 @@ def _inside(sides: Sides, x: Vector, turn: Any) -> Vector:
 
 def evaluate_from_inside(objective: Objective, sides: Sides, x: Vector) -> tuple[Any, Vector, Any]:
     """`objective(x)`, with its NaN slopes from just inside. The loop keeps it to one copy of f."""
-    if _needs_no_limits(objective, sides):
+    # An accelerator would ask its host at each turn of the loop, so it has one only if it must.
+    if _needs_no_limits(objective, sides) or (for_cpu() is False and _is_smooth(objective, x)):
         return objective(x)
 
     def attempt(carry: Any) -> Any:
