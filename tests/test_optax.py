@@ -253,6 +253,7 @@ def test_metrics_and_integer_leaves_are_carried_along(name):
     given = {"value": value, "grad": grad, "value_fn": loss, "has_aux": True}
     updates = opt.update(grad, opt.init(p), p, **given)[0]
     assert updates.pop("count") == 0
+    optax.tree_map_params(opt, lambda a, _: a, opt.init(p), p)
     chex.assert_trees_all_close(updates, one_update(opt, misfit, NET)[0], rtol=1e-9)
 
 
@@ -341,6 +342,15 @@ def test_many_leaves_take_the_same_steps_in_a_program_that_grows_linearly():
     assert_allclose(jaxls.minimize(loss, leaves(12), method="lbfgs", maxiter=5).x, whole, atol=1e-9)
     sizes = [compiled_step(jaxls.lbfgs(), bowl, leaves(n)).as_text().count("\n") for n in (16, 32)]
     assert sizes[1] < 2 * sizes[0]
+
+
+@pytest.mark.exhaustive
+def test_a_given_jacobian_beside_an_integer_leaf():
+    opt, p = jaxls.gauss_newton(), {"n": jnp.array(2), "w": jnp.zeros(2)}
+    residuals = lambda p: p["n"] * p["w"] - jnp.array([2.0, 4])
+    jacobian = jax.jacobian(residuals, allow_int=True)
+    updates = opt.update(None, opt.init(p), p, residual_fn=residuals, jac_fn=jacobian)[0]
+    assert_allclose(updates["w"], [1, 2])
 
 
 def test_a_given_jacobian_metrics_and_a_mask_on_residuals():

@@ -85,10 +85,6 @@ def changed_leaves(params: Any, updates: Any, grad: Any) -> tuple[Any, ...]:
     return tuple(None if a is b else _as_array(a) for a, b in pairs)
 
 
-def shaped_like(tree: Any, leaves: Vector) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
 def with_leaves(params: Any, leaves: Any, constant: Callable[[Any], Any] = jnp.zeros_like) -> Any:
     """`params` with these trained leaves. By default it is an update, which keeps the others."""
     each = iter(leaves)
@@ -129,7 +125,10 @@ def problem_of(
     whole = lambda p: with_leaves(params, jax.tree.leaves(p), lambda constant: constant)
     # The metrics are dropped before they are traced, so they may be anything and cost nothing.
     fun = lambda p, own, _: read(function(whole(p), **own), has_aux)[0]
-    options = Options(jac=jac_fn and (lambda p, _, own: jac_fn(whole(p), **own)))
+    is_block = lambda node: jax.tree.structure(node) == jax.tree.structure(params)
+    of_trained = lambda node: trained(params, node) if is_block(node) else node
+    jac = lambda p, _, own: jax.tree.map(of_trained, jac_fn(whole(p), **own), is_leaf=is_block)
+    options = Options(jac=jac_fn and jac)
     args = tuple(keywords_for(f, extra_args) if f else {} for f in (function, jac_fn))
     try:
         objective = tracer(fun, treedef, x, args, options, derivatives_for(learner), problem.space)

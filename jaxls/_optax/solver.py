@@ -23,7 +23,6 @@ from jaxls._optax.arguments import (
     leaves_of,
     problem_of,
     require_given,
-    trained,
     with_leaves,
 )
 from jaxls._optax.held import holding_zeros
@@ -44,7 +43,7 @@ def first_memory(learner: Learner, params: Any) -> Any:
 class Init(OfMethod):
     def __call__(self, params: Any) -> SolverState:
         stepper = self.method.stepper
-        return first_state(stepper, trained(params, params), first_memory(stepper.learner, params))
+        return first_state(stepper, params, first_memory(stepper.learner, params))
 
 
 class Update(OfMethod):

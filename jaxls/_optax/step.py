@@ -14,7 +14,7 @@ from jaxls._methods.steppers.recovery import should_retry, steps_are_short, way_
 from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
 from jaxls._methods.steppers.trials import Trials, of_start, request
-from jaxls._optax.arguments import leaves_of, shaped_like
+from jaxls._optax.arguments import leaves_of, with_leaves
 from jaxls._optax.held import filled, holding_zeros
 from jaxls._optax.states import FORMAT_VERSION, SolverState
 from jaxls._problem.problem import Problem
@@ -39,7 +39,7 @@ def first_state(stepper: Stepper, params: Any, memory: Any) -> SolverState:
     state = SolverState(
         # `optax.value_and_grad_from_state` needs the dtype of the loss, which can only be guessed.
         value=jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x or (zero,))).dtype),
-        grad=shaped_like(params, vec.zeros_like(x)),
+        grad=with_leaves(params, vec.zeros_like(x)),
         grad_norm=zero,
         step_size=zero,
         trials=none,
@@ -184,7 +184,7 @@ def conclude(
     updates = select(outcome.found | finite, space.update(x, point.x, along), along)
     updated = state._replace(
         value=jnp.where(finite, point.value, jnp.inf),
-        grad=shaped_like(state.grad, grad),
+        grad=with_leaves(state.grad, grad),
         grad_norm=jnp.where(finite, grad_norm, jnp.inf),
         step_size=outcome.trial.step,
         trials=evaluations,

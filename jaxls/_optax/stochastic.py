@@ -23,8 +23,6 @@ from jaxls._optax.arguments import (
     leaves_of,
     problem_of,
     require_given,
-    shaped_like,
-    trained,
     with_leaves,
 )
 from jaxls._optax.states import FORMAT_VERSION, StochasticState
@@ -121,7 +119,7 @@ def _step(
         jnp.asarray(a, dtype).reshape(())
         for a in (value, steps, lowest, state.iteration, state.seen)
     )
-    spread, momentum = (tuple(jax.tree.leaves(tree)) for tree in (state.spread, state.momentum))
+    spread, momentum = leaves_of(state.spread), leaves_of(state.momentum)
     direction, size, spread = _direction(wide, given, spread, seen)
     line = Line(value=value, slope=vec.dot(grad, direction), iteration=state.iteration)
 
@@ -153,8 +151,8 @@ def _step(
         step_size=jnp.where(found.trials > 0, found.step, state.step_size),
         seen=optax.safe_increment(state.seen),
         search=memory,
-        spread=shaped_like(state.spread, spread),
-        momentum=shaped_like(state.momentum, momentum),
+        spread=with_leaves(state.spread, spread),
+        momentum=with_leaves(state.momentum, momentum),
     )
     after = select(finite, learned, state)._replace(
         iteration=optax.safe_increment(state.iteration), trials=found.trials, status=found.status
@@ -163,7 +161,7 @@ def _step(
 
 
 def init(params: Any) -> StochasticState:
-    x, like = leaves_of(params), trained(params, params)
+    x = leaves_of(params)
     zero, none = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0)
     state = StochasticState(
         step_size=zero,
@@ -173,8 +171,8 @@ def init(params: Any) -> StochasticState:
         seen=none,
         version=jnp.int32(FORMAT_VERSION),
         search=_SEARCH.start(None, Line(value=zero, slope=zero, iteration=none), zero)[0],
-        spread=shaped_like(like, tuple(jnp.zeros_like(a, zero.dtype) for a in x)),
-        momentum=shaped_like(like, tuple(vec.widen(jnp.zeros_like(a), zero.dtype) for a in x)),
+        spread=with_leaves(params, tuple(jnp.zeros_like(a, zero.dtype) for a in x)),
+        momentum=with_leaves(params, tuple(vec.widen(jnp.zeros_like(a), zero.dtype) for a in x)),
     )
     # No two leaves share a buffer, so that the state can be donated.
     return jax.tree.map(jnp.copy, state)
