@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["MPLBACKEND"] = "Agg"
@@ -14,6 +16,9 @@ if "JAXLS_TEST_OPTIMIZED" in os.environ:
     del os.environ["XLA_FLAGS"]
 
 jax.config.update("jax_enable_x64", True)
+# A shell starts a background job with Ctrl-C ignored, and jaxls then ignores it too.
+if threading.current_thread() is threading.main_thread():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True, scope="module")
