@@ -249,6 +249,8 @@ def run_constrained(options):
         result = jaxls.minimize(
             lambda x: factors[0][0] * fun(x), x0, bounds=jaxls.Bounds(*box), constraints=given
         )
+        if row["ipopt"]:
+            counts[form].append((int(result.nfev), int(row["ipopt"])))
         return (
             row["name"],
             constrained.solved(row["name"], result.x, float(row["best_f"])),
@@ -256,8 +258,13 @@ def run_constrained(options):
         )
 
     rows, constrained = _listed(options, "constrained", "constrained")
+    counts = {form: [] for form in options.forms}
     for form in options.forms:
         _tally(f"constrained {form}, default", (outcome(form, *pair) for pair in enumerate(rows)))
+        ours, theirs = np.transpose(counts[form])
+        title = "Constrained CUTEst: evaluations as a multiple of IPOPT's on the problems as given"
+        table = Table("accuracy", title, "form", "median", "total")
+        table.row(form, np.median(ours / theirs), ours.sum() / theirs.sum())
 
 
 SETS = {

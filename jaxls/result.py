@@ -48,11 +48,18 @@ _MESSAGES = {
     Status.RUNNING: "Still running after {steps}. Continue with resume=result.",
     Status.INVALID_BOUNDS: "Not started: a lower bound or limit is above its upper one, or is NaN. "
     "Give lower <= upper, with an infinity for no bound.",
-    Status.UNVERIFIED: "Not verified after {steps}: the start is stationary, with f = {fun}, but "
-    "the check ran out before it could rule out a saddle. Start from a slightly different point.",
+    Status.UNVERIFIED: "Not verified after {steps}: f = {fun} and the gradient is {grad}, but the "
+    'check left doubt. After verify="quick", finish it by calling again with resume=result and '
+    'verify="full"; a batch function needs keep_state=True for that. Otherwise the start is '
+    "stationary, and may be a saddle: start from a slightly different point.",
     Status.INFEASIBLE: "No feasible point was found after {steps}: {violated} cannot be met near "
     "x. Look for constraints or bounds that contradict each other, or try another start.",
 }
+_STUCK_AT_A_CONSTRAINT = (
+    "Stuck after {steps}, with f = {fun} and a violation of {violation}: {violated} can barely be "
+    "met near x, or has a kink there. Look for limits that nearly contradict each other, write an "
+    "absolute value or a maximum as several rows, or try another start."
+)
 _FLOAT64 = (
     ' For more digits, call jax.config.update("jax_enable_x64", True) at start-up and use float64 '
     "data and x0."
@@ -111,7 +118,8 @@ class Result(NamedTuple):
         multipliers: With `constraints`, and in their structure, the derivative of the minimum by
             each limit: positive at a lower limit, and negative at an upper one.
         violation: With `constraints`, the most by which one of them is missed.
-        violated: Booleans like `multipliers`. After a failure, the constraints that are missed.
+        violated: Booleans like `multipliers`. After a failure, the constraints that are missed,
+            or at whose kinks the solve is stuck.
     """
 
     x: Any
@@ -170,16 +178,19 @@ class Result(NamedTuple):
         coarsest = min((jax.numpy.finfo(dtype) for dtype in dtypes), key=lambda info: info.nmant)
         settled = f"x has settled, to about {error:.0e} relative, in {coarsest.dtype}"
         running = entry_names(jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.runaway))
-        message = _MESSAGES[Status(int(status))].format(
+        flags = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.violated)
+        violated, template = entry_names(flags, "constraints"), _MESSAGES[Status(int(status))]
+        if violated and status == Status.PRECISION_EXHAUSTED:
+            template = _STUCK_AT_A_CONSTRAINT
+        message = template.format(
             steps=f"{nit} step{'s' * int(nit != 1)} and {nfev} evaluation{'s' * int(nfev != 1)}",
             fun=f"{float(fun):.6g}",
             grad=f"{grad:.2g}",
             dtype=coarsest.dtype,
             accuracy=settled if np.isfinite(error) else _REDUNDANT if error > 0 else _UNMEASURED,
             undetermined=running and " The data do not determine them.",
-            violated=entry_names(
-                jax.tree.map(lambda a: np.asarray(a)[index], self.violated), "constraints"
-            ),
+            violated=violated,
+            violation=violated and f"{float(np.asarray(self.violation)[index]):.2g}",
             runaway=running and f" with {running} running away",
         )
         limited = status in (Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED, Status.PLATEAU)

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Bounds, Constraint, Status
-from jaxls._constraints.rounds import has_run_off
 from tests.problems import START, rosenbrock, slow
 
 square, total = lambda x, *_: jnp.sum(x**2), lambda x, *_: jnp.sum(x)
@@ -289,23 +288,6 @@ def test_it_resumes_from_bytes_and_shows_the_users_values():
 def test_wrong_constraints_are_named(constraints, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jaxls.minimize(square, START, constraints=constraints)
-
-
-@pytest.mark.parametrize(
-    ("size", "violation", "accuracy", "expected"),
-    [
-        (1e35, 1e-3, np.inf, True),
-        (1e35, 1e-3, 1e-9, False),
-        (1e35, 0, np.inf, False),
-        (1e9, 1e-3, np.inf, False),
-    ],
-)
-def test_a_violation_is_not_put_down_to_rounding_once_x_has_run_off(
-    size, violation, accuracy, expected
-):
-    assert (
-        has_run_off((np.array([1, size]),), (np.ones(2),), violation, accuracy, 2e-16) == expected
-    )
 
 
 def test_a_constrained_minimum_far_from_the_start_is_still_a_success():

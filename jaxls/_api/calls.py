@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxls import solvers
 from jaxls._constraints.loop import Multipliers
-from jaxls._constraints.rows import trace_rows
+from jaxls._constraints.primal_dual import MAX_ENTRIES, MAX_UNKNOWNS, PrimalDual
+from jaxls._constraints.rows import Rows, trace_rows
 from jaxls._core.options import Options
 from jaxls._core.parts import require, require_choice
 from jaxls._inputs.start import as_args
@@ -229,15 +230,24 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
     )
 
 
-def _with_default_for_constraints(call: Call, options: Options) -> Call:
-    """Newton's method, if the problem is small. A merit is stiff, which Newton's steps allow."""
-    objectives = call.problem.objective, call.loop.rows.weighted  # type: ignore[attr-defined]
+def _suits_matrices(call: Call, rows: Rows, options: Options) -> bool:
     x = example(call.x0)
-    if options.method is not None or not is_small(call.problem.space, x):
-        return call
-    if any(objective.why_no_curvature(x) for objective in objectives):
-        return call
-    return dataclasses.replace(call, stepper=_named("newton").stepper)
+    n, is_plain = vec.dimension(x), call.problem.space.is_flat and not vec.is_explicitly_sharded(x)
+    fits = n <= MAX_UNKNOWNS and n * rows.layout.size <= MAX_ENTRIES
+    return options.method is None and is_plain and fits
+
+
+def _with_constraints(call: Call, rows: Rows, options: Options) -> Call:
+    x, saved = example(call.x0), saved_state("warm_start", options.warm_start)
+    warm = saved.outer[2] if isinstance(saved, ConstrainedState) else None
+    if warm is not None and example((warm,))[0].shape != (rows.layout.size,):
+        warm = None  # they are those of other constraints
+    objectives = call.problem.objective, rows.weighted
+    if not _suits_matrices(call, rows, options) or any(o.why_no_curvature(x) for o in objectives):
+        return dataclasses.replace(call, loop=Multipliers(rows, warm))
+    # The stepper takes no step here. It only gives the saved state the shapes that it always had.
+    stepper = _named("newton").stepper if is_small(call.problem.space, x) else call.stepper
+    return dataclasses.replace(call, loop=PrimalDual(rows, warm), stepper=stepper, warm_memory=None)
 
 
 def trace_call(
@@ -253,13 +263,11 @@ def trace_call(
     # Both the check of a minimum and a derivative through the solve use the Hessian's product.
     if call.rule.verifies(call.stepper) or not is_top_level():
         needs.add("product")
-    if rows is not None and options.method is None and is_small(space, example(x)):
+    if rows is not None:  # for the test of optimality, whatever the method
         needs |= {"product", "hessian"}
     call = call.with_objective(tracer(fun, treedef, x, args, options, needs, space))
     if rows is not None:
-        call = _with_default_for_constraints(
-            dataclasses.replace(call, loop=Multipliers(rows)), options
-        )
+        call = _with_constraints(call, rows, options)
     if options.stop is None:
         return call
     stop = _trace_stop(options.stop, call.problem.objective, treedef, x)

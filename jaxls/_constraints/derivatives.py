@@ -1,141 +1,99 @@
 """Derivatives of a constrained solution, from the conditions g − Aᵀy = 0 and c = limit.
 
-Only the active constraints take part. Their system is solved through the merit's Hessian
-K = ∇²L + AᵀρA, which is positive definite, so dependent rows need no special care.
+Only the active rows take part, and their system is the one that the test of optimality passed.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._constraints.merit import Merit
-from jaxls._constraints.rows import Limits, Rows
+from jaxls._constraints import optimality
+from jaxls._constraints.ending import Duals
+from jaxls._constraints.program import Raveled, beside
+from jaxls._constraints.rows import Rows
 from jaxls._core.parts import Skeleton, split
 from jaxls._core.target import tracing_for
-from jaxls._linalg import krylov
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector
+from jaxls._linalg.vectors import Vector, quotient
 from jaxls._problem.problem import Problem
 from jaxls._solve import implicit
-from jaxls._solve.implicit import End
 from jaxls._solve.tangents import constant, tangent_of, with_derivative
 from jaxls.result import Result
 
-_MAX_PRODUCTS = 200  # for the multipliers, whose system the penalties make nearly the identity
+
+def _gaps(rows: Rows, x: Vector, duals: Duals) -> Array:
+    """c − limit for the active constraints."""
+    (lower, upper), active = rows.limits(), duals.active[vec.dimension(x) :]
+    limits = jnp.where(active != 0, jnp.where(active > 0, upper, lower), 0)
+    return jnp.where(active != 0, rows.values(x) - limits, 0)
 
 
-class Duals(NamedTuple):
-    multipliers: Array
-    penalties: Array
-    violated: Array
+def _pinned(problem: Problem, x: Vector, duals: Duals) -> Vector:
+    """x, with each variable that the test held as a function of its bound."""
+    return problem.space.sides.pinned(x, vec.unravel(duals.active.astype(duals.shift.dtype), x))
 
 
-def is_active(rows: Rows, multipliers: Array) -> Array:
-    lower, upper = rows.limits()
-    return (multipliers != 0) | (lower == upper)
+def _solver(program: Raveled, duals: Duals, success: Array) -> Any:
+    """Its answer is NaN where there is none, as when dependent rows are moved apart."""
+    n = len(duals.lengths)
+    model = program.model(program.sample(vec.ravel(program.like)), duals.multipliers)
+    is_free, is_active = duals.active[:n] == 0, duals.active[n:] != 0
+    typical = is_free * duals.lengths
+    system = optimality.active_system(model, typical, duals.active, duals.shift)
+    slope_units = model.slope_terms(typical)
+    row_units = model.row_terms(typical) * is_active
 
+    def solve(_: Any, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        (b, e), (p, u) = right, system.solve(*right)
+        size = lambda b, e: vec.max_abs(
+            (quotient(b * is_free, slope_units), quotient(e, row_units))
+        )
+        missed = b - model.hessian.times(p) - model.jacobian.T.times(u), e - model.jacobian.times(p)
+        is_unmoved = jnp.any(is_active & (model.jacobian.terms(typical) == 0) & (e != 0))
+        fits = (size(*missed) <= program.eps**0.25 * size(b, e)) & ~is_unmoved
+        is_zero = jnp.all(b == 0) & jnp.all(e == 0)
+        keep = lambda a: jnp.where(is_zero, 0, jnp.where(success & fits, a, jnp.nan))
+        return jnp.where(is_free, keep(p), b), jnp.where(is_active, keep(u), e)
 
-def _gaps(rows: Rows, x: Vector, y: Array) -> Array:
-    """c − limit for the constraints that the multipliers `y` show to be active."""
-    lower, upper = rows.limits()
-    active = is_active(rows, y)
-    return jnp.where(
-        active, rows.values(x) - jnp.where(active, jnp.where(y < 0, upper, lower), 0), 0
-    )
-
-
-def _with_active_rows(
-    problem: Problem, rows: Rows, x: Vector, y: Array, found: Array, penalties: Array
-) -> Problem:
-    """The merit whose active constraints are equalities that hold at x, and the others absent."""
-    active, c = is_active(rows, found), rows.values(x)
-    limits = Limits(jnp.where(active, c, -jnp.inf), jnp.where(active, c, jnp.inf))
-    return Problem(Merit(problem.objective, rows, limits, y, penalties), problem.space)
+    return solve
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(skeleton: Skeleton, operands: Any, x: Vector, duals: Duals, end: End) -> Any:
+def _solution(skeleton: Skeleton, operands: Any, x: Vector, duals: Duals, success: Array) -> Any:
     return x, duals.multipliers
 
 
 @tracing_for(cpu=False)
 def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> Any:
-    operands, found, duals, end = primals
-    x, y = _solution(skeleton, *primals)
-    problem, rows = skeleton.fill(operands)
-    problem, active = implicit.on_face(problem, end), is_active(rows, duals.multipliers)
-    space, penalties = problem.space, jnp.where(active, duals.penalties, 0)
+    operands, found, duals, success = primals
+    x, y = _solution(skeleton, *primals)  # differentiable, for higher derivatives
+    (problem, rows, is_dense), n = skeleton.fill(operands), vec.dimension(x)
+    is_free, is_active = duals.active[:n] == 0, duals.active[n:] != 0
 
     def conditions(operands: Any) -> Any:
-        given, rows = skeleton.fill(operands)
-        pinned = given.space.sides.pinned(x, end.active_mask)
-        inside = implicit.off_steep_bounds(pinned, end)
+        given, rows, _ = skeleton.fill(operands)
+        pinned = _pinned(given, x, duals)
+        inside = beside(given.space.sides, pinned)
         grad = vec.sub(given.objective.evaluate(inside)[1], rows.pull(inside, y))
-        return (
-            pinned,
-            implicit.on_face(given, end).space.tangent(x, grad),
-            _gaps(rows, inside, duals.multipliers),
-        )
+        slopes = jnp.where(is_free, vec.ravel(given.space.tangent(x, grad)), 0)
+        return pinned, slopes, _gaps(rows, inside, duals)
 
-    with_bounds, shift, drift = tangent_of(conditions, operands, tangents[0], end.success)
+    with_bounds, shift, drift = tangent_of(conditions, operands, tangents[0], success)
+    jacobian, hessian = Raveled(problem, rows, x, False).products(x, y)
 
-    def system(x: Vector, y: Array, problem: Problem, rows: Rows) -> Any:
-        """The merit, and the products with A and Aᵀ along the face."""
-        x = implicit.off_steep_bounds(x, end)
-        merit = _with_active_rows(problem, rows, x, y, duals.multipliers, duals.penalties)
-        pull = lambda u: space.tangent(x, rows.pull(x, jnp.where(active, u, 0)))
-        push = lambda v: jnp.where(active, rows.push(x, space.tangent(x, v)), 0)
-        return x, merit, push, pull
+    def times(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        p, u = jnp.where(is_free, both[0], 0), jnp.where(is_active, both[1], 0)
+        first, second = hessian.times(p) + jacobian.transposed(u), jacobian.times(p)
+        return jnp.where(is_free, first, both[0]), jnp.where(is_active, second, both[1])
 
-    at, merit, push, pull = system(*constant((found, duals.multipliers, problem, rows)))
-    inverse = implicit.inverse_on_face(merit, at)
-
-    def solve(b: Vector, e: Array) -> tuple[Vector, Array]:
-        """K·v + Aᵀu = b and A·v = e, by conjugate gradients on A·K⁻¹·Aᵀ·u = A·K⁻¹·b − e."""
-        eps, target = vec.epsilon(x), e - push(inverse(b))
-        u = krylov.truncated_cg(
-            lambda u: (push(inverse(pull(u[0]))),),
-            (target,),
-            tolerance=eps**0.75,
-            max_products=_MAX_PRODUCTS,
-            precondition=lambda u: (lax.stop_gradient(penalties) * u[0],),
-        )
-        v = inverse(vec.sub(b, pull(u.step[0])))
-        # Dependent constraints may be moved apart, so that no x meets them all.
-        roots = jnp.sqrt(lax.stop_gradient(penalties))
-        size = jnp.max(roots * (jnp.abs(target) + jnp.abs(e)))
-        sound = end.success & (jnp.max(roots * jnp.abs(push(v) - e)) <= eps**0.25 * size)
-        poison = jnp.where(sound, 1, jnp.nan).astype(e.dtype)
-        nothing = (vec.max_abs(b) == 0) & jnp.all(e == 0)
-        return vec.select(
-            nothing,
-            (vec.zeros_like(b), jnp.zeros_like(e)),
-            (vec.scale(poison, v), poison * u.step[0]),
-        )
-
-    here, live, live_push, live_pull = system(x, y, problem, rows)
-    hessian = implicit.hessian_on_face(live, here)
-
-    def on_reals(function: Any) -> Any:
-        def real(pair: Any) -> Any:
-            v, u = function(vec.from_real(pair[0], x), pair[1])
-            return vec.as_real(v), u
-
-        return real
-
-    step, change = lax.custom_linear_solve(
-        on_reals(lambda v, u: (vec.add(hessian(v), live_pull(u)), live_push(v))),
-        (vec.as_real(vec.neg(shift)), -drift),
-        lambda _, pair: on_reals(solve)(pair),
-        symmetric=True,
-    )
-    # K has added Aᵀρ·A·v = −Aᵀρ·drift to the first equation, and u has made up for it.
-    moved = space.tangent(x, vec.from_real(step, x))
-    moved = moved if space.is_whole else vec.add(moved, with_bounds)
-    return (x, y), (moved, penalties * drift - change)
+    fixed, fixed_rows, at = constant((problem, rows, found))
+    solve = _solver(Raveled(fixed, fixed_rows, at, is_dense), duals, success)
+    step, change = lax.custom_linear_solve(times, (-shift, -drift), solve, symmetric=True)
+    moved = problem.space.tangent(x, vec.unravel(step, x))
+    return (x, y), (vec.add(moved, with_bounds) if problem.space.sides.lows else moved, -change)
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
@@ -143,31 +101,31 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(
-    skeleton: Skeleton, operands: Any, x: Vector, duals: Duals, end: End, value: Array
+    skeleton: Skeleton, operands: Any, x: Vector, duals: Duals, success: Array, value: Array
 ) -> Array:
     return value
 
 
 def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    operands, _, duals, end, value = primals
+    operands, _, duals, success, value = primals
     x, y = _solution(skeleton, *primals[:-1])
 
     def lagrangian(operands: Any) -> Array:
-        given, rows = skeleton.fill(operands)
-        inside = implicit.off_steep_bounds(given.space.sides.pinned(x, end.active_mask), end)
-        pressure = jnp.sum(y * _gaps(rows, inside, duals.multipliers))
+        given, rows, _ = skeleton.fill(operands)
+        inside = beside(given.space.sides, _pinned(given, x, duals))
+        pressure = jnp.sum(y * _gaps(rows, inside, duals))
         return given.objective.value(inside) - pressure.astype(value.dtype)
 
-    return _value(skeleton, *primals), tangent_of(lagrangian, operands, tangents[0], end.success)
+    return _value(skeleton, *primals), tangent_of(lagrangian, operands, tangents[0], success)
 
 
 _value.defjvp(_value_jvp, symbolic_zeros=True)
 
 
-def differentiable(problem: Problem, rows: Rows, result: Result) -> Result:
-    skeleton, operands = split((Problem(problem.objective, problem.space), rows))
-    duals, end = result.multipliers, End(result.success, result.active_mask, result.jac)
-    shared = skeleton, operands, result.x, duals, end
+def differentiable(problem: Problem, rows: Rows, is_dense: bool, result: Result) -> Result:
+    skeleton, operands = split((Problem(problem.objective, problem.space), rows, is_dense))
+    duals, success = result.multipliers, result.success
+    shared = skeleton, operands, result.x, duals, success
     (x, y), aux = _solution(*shared), result.aux
     if jax.tree.leaves(aux):
         aux = with_derivative(aux, result.success, implicit.aux_at, problem.objective, x)

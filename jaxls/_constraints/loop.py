@@ -1,7 +1,7 @@
 """The method of multipliers: minimize the merit, update its multipliers and penalties, repeat.
 
-Each round is an ordinary solve with the call's own method and rule. So a success is a verified
-minimum of the merit, at a point where the merit's gaps are 0.
+Each round is an ordinary solve with the call's own method and rule. The rounds only lead to a
+candidate. Whether it is a success is for `optimality.py` to say.
 """
 
 import dataclasses
@@ -10,57 +10,59 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._constraints import derivatives
-from jaxls._constraints.derivatives import Duals
+from jaxls._constraints import derivatives, ending, optimality, rounds, saved
+from jaxls._constraints.ending import Duals
 from jaxls._constraints.merit import Merit
-from jaxls._constraints.rounds import FIRST_RTOL, Outer, Round, has_run_off, retried
+from jaxls._constraints.optimality import PASSED, SADDLE, Candidate
+from jaxls._constraints.program import Raveled
+from jaxls._constraints.rounds import Outer, Round
 from jaxls._constraints.rows import Rows
-from jaxls._constraints.scaling import PROBES, sensitivity, sizes_at
-from jaxls._core.packing import pack
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, ratio, select
-from jaxls._solve import solve
+from jaxls._linalg.vectors import first_of, select
+from jaxls._solve import descend, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.monitoring import Iterate
-from jaxls._solve.saved import ConstrainedState, store
 from jaxls._solve.state import Limits, State
+from jaxls._solve.tolerances import Tolerances
 from jaxls.result import Result
 from jaxls.status import Status
 
-# At first, a violation as large as a move of x by its own size costs this many times f's change.
-_FIRST_PENALTY = 10
-_FIRST_MOVE = 0.1  # of x, over which that is measured
 _ROUND_STEPS = 100  # or as many as there are unknowns. Then the multipliers are updated anyway.
+_NEAR = 1e-2  # gaps of this share of their units are worth a test
+# Up to here the test forms its matrices, and beyond it uses their products.
+_MAX_FORMED, _MAX_FORMED_ROWS = 300, 3000
+# The statuses that no other multipliers could change.
+_FINAL = Status.OFF_MANIFOLD, Status.INVALID_BOUNDS, Status.STOPPED
 
 
 class Running(NamedTuple):
     state: State
     limits: Limits
     outer: Outer
+    duals: Duals  # from the last test
+    accuracy: Array
 
 
 def _as_users(iterate: Iterate) -> Iterate:
     return iterate._replace(fun=iterate.aux.value, aux=iterate.aux.aux)
 
 
-def _store(both: tuple[State, Outer]) -> ConstrainedState:
-    return ConstrainedState(solve=store(both[0]), outer=both[1])
-
-
 @part
 class Multipliers:
     rows: Rows
+    warm: Array | None = None  # multipliers to begin with
+
+    def _is_dense(self, call: Call) -> bool:
+        is_small = (
+            vec.dimension(call.x0) <= _MAX_FORMED and self.rows.layout.size <= _MAX_FORMED_ROWS
+        )
+        return is_small and not vec.is_explicitly_sharded(call.x0)
 
     def _merit(self, call: Call, outer: Outer) -> Merit:
-        return Merit(
-            call.problem.objective,
-            self.rows,
-            self.rows.limits(),
-            outer.multipliers,
-            outer.penalties,
-            outer.offset,
-        )
+        weights = outer.multipliers, outer.penalties, outer.offset
+        sides = call.problem.space.sides
+        return Merit(call.problem.objective, self.rows, self.rows.limits(), *weights, sides)
 
     def _inner(self, call: Call, outer: Outer) -> Call:
         call = call.with_objective(self._merit(call, outer))
@@ -68,141 +70,125 @@ class Multipliers:
         rule = call.rule.no_finer_than(outer.rtol, call.problem.epsilon(call.x0))
         return solve.typed(dataclasses.replace(call, rule=rule, monitor=monitor))
 
-    def _round_steps(self, call: Call, nit: Array) -> Array:
-        """More as the solve goes on, or a slow method would never finish a round."""
-        return nit + jnp.minimum(
-            max(_ROUND_STEPS, vec.dimension(call.x0)) + nit // 2, NO_LIMIT - nit
-        )
-
-    def _first(self, call: Call) -> Outer:
-        space, objective = call.problem.space, call.problem.objective
-        x = space.settle(call.x0, jnp.asarray(False))
-        both = lambda x: jnp.append(
-            self.rows.values(x), objective(x)[0].astype(vec.scalar_dtype(x))
-        )
-        at = both(x)
-        changes = sensitivity(both, at, space, x, sizes_at(space, x, x, 1), _FIRST_MOVE)
-        violation = self.rows.limits().violation(at[:-1])
-        units = first_of(
-            (changes[:-1] > 0, changes[:-1]), (violation > 0, violation), otherwise=1.0
-        )
-        penalties = _FIRST_PENALTY * jnp.where(changes[-1] > 0, changes[-1], 1) / units / units
-        zero = jnp.zeros_like(at[-1])
-        return Outer(
-            status=first_of(
-                (self.rows.limits().are_valid(), Status.RUNNING), otherwise=Status.INVALID_BOUNDS
-            ),
-            rounds=jnp.int32(0),
-            multipliers=self.rows.zeros(),
-            penalties=penalties,
-            first_penalties=penalties,
-            units=units,
-            x=x,
-            violation=jnp.max(violation / units),
-            error=zero + jnp.inf,
-            stalls=jnp.int32(0),
-            rtol=zero + FIRST_RTOL,
-            offset=zero,
-            is_retry=jnp.asarray(False),
-            last_step=self._round_steps(call, jnp.int32(0)),
-        )
-
     def begin(self, call: Call) -> Running:
-        saved: Any = call.resume
-        outer = self._first(call) if saved is None else Outer(*saved.outer)
-        if saved is not None and outer.multipliers.shape != (self.rows.layout.size,):
-            raise ValueError("The saved state does not fit this call. Give the same constraints.")
-        inner = dataclasses.replace(self._inner(call, outer), resume=saved and saved.solve)
+        resume: Any = call.resume
+        outer = rounds.first_round(call.x0, self.rows.zeros() if self.warm is None else self.warm)
+        if resume is not None:
+            before = saved.saved_outer(call, self.rows)
+            is_paused = (before.status == Status.RUNNING.value) | (
+                before.status == Status.STOPPED.value
+            )
+            # One that has ended is a warm start, as the limits or the tolerances may be new.
+            anew = rounds.first_round(resume.solve.here.x, before.multipliers)
+            outer = select(is_paused & ~saved.is_primal_dual(before), before, anew)
+        inner = dataclasses.replace(self._inner(call, outer), resume=resume and resume.solve)
         state, limits = solve.open_state(inner)
-        paused = outer.status == Status.STOPPED.value
-        outer = outer._replace(status=first_of((paused, Status.RUNNING), otherwise=outer.status))
-        return Running(
-            state._replace(nfev=state.nfev + (PROBES + 1) * (saved is None)), limits, outer
-        )
+        is_valid = self.rows.limits().are_valid()
+        status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
+        flat = vec.ravel(call.x0)
+        active = jnp.zeros(len(flat) + self.rows.layout.size, jnp.int32)
+        duals = Duals(outer.multipliers, active, jnp.ones_like(flat), outer.offset)
+        return Running(state, limits, outer._replace(status=status), duals, outer.error)
 
-    def _round_is_over(self, running: Running) -> Array:
-        state, limits, outer = running
-        is_long = (state.nit >= outer.last_step) & (state.nit < limits.nit) & ~state.has_claim
-        return ~state.running | is_long
+    def _of_round(self, running: Running, pause: Any = NO_LIMIT) -> Limits:
+        """The first round is over before its first evaluation."""
+        (nit, nfev), last_step = running.limits, running.outer.last_step
+        return Limits(jnp.minimum(nit, last_step), jnp.minimum(nfev, pause))
+
+    def _is_inside_a_round(self, call: Call, running: Running) -> Array:
+        state, outer = running.state, running.outer
+        is_open = solve.is_open(call, state, self._of_round(running))
+        return is_open & (outer.last_step >= 0) & (outer.status == Status.RUNNING.value)
 
     def _is_open(self, call: Call, running: Running) -> Array:
-        state, limits, outer = running
-        can_go_on = solve.is_open(call, state, limits) & (state.nfev < limits.nfev)
-        return (outer.status == Status.RUNNING.value) & (can_go_on | self._round_is_over(running))
+        state, limits, outer = running[:3]
+        has_steps = (state.nit < limits.nit) | ~state.running | state.starting
+        is_able = self._is_inside_a_round(call, running) | has_steps
+        return (outer.status == Status.RUNNING.value) & (state.nfev < limits.nfev) & is_able
+
+    def can_tick(self, call: Call, running: Running) -> Array:
+        can_descend = descend.can_descend(running.state, self._of_round(running))
+        return can_descend & self._is_inside_a_round(call, running) & self._is_open(call, running)
+
+    def tick(self, call: Call, running: Running) -> Running:
+        state = descend.tick(self._inner(call, running.outer), running.state)
+        return running._replace(state=vec.cast_like(state, running.state))
+
+    def verify(self, call: Call, running: Running) -> Running:
+        state, limits, outer = running[:3]
+        nfev = jnp.where(self._is_inside_a_round(call, running), limits.nfev, -1)
+        state = solve.verify(self._inner(call, outer), state, limits._replace(nfev=nfev))
+        running = running._replace(state=state)
+        is_over = self._is_open(call, running) & ~self._is_inside_a_round(call, running)
+        return vec.seldom(is_over, lambda now: self._next_round(call, now, is_over), running)
 
     def advance(self, call: Call, running: Running, pause: Array | None) -> Running:
+        goes_on = lambda now: True if pause is None else now.state.nfev < pause
+
         def one_round(now: Running) -> Running:
-            limits = now.limits._replace(nit=jnp.minimum(now.limits.nit, now.outer.last_step))
-            state, _ = solve.Rounds().advance(
-                self._inner(call, now.outer), (now.state, limits), pause
-            )
-            now = now._replace(state=state)
-            return vec.seldom(
-                self._round_is_over(now), lambda now: self._next_round(call, now), now
-            )
+            own = lambda state: now._replace(state=state)
+            can_tick = lambda state: self.can_tick(call, own(state)) & goes_on(own(state))
+            state = lax.while_loop(can_tick, lambda s: self.tick(call, own(s)).state, now.state)
+            return self.verify(call, own(state))
 
-        until = NO_LIMIT if pause is None else pause
-        is_open = lambda now: self._is_open(call, now) & (now.state.nfev < until)
-        return lax.while_loop(is_open, one_round, running)
+        return lax.while_loop(lambda r: self._is_open(call, r) & goes_on(r), one_round, running)
 
-    def _terms(self, call: Call, x: Vector, c: Array) -> Array:
-        """The size of what each constraint is made of."""
-        space, eps = call.problem.space, call.problem.epsilon(x)
-        sizes = sizes_at(space, x, call.x0, eps**0.25)
-        return sensitivity(self.rows.values, c, space, x, sizes, eps**0.25) + jnp.abs(c)
-
-    def _ended_round(self, call: Call, running: Running) -> Round:
-        state, _, outer = running
-        merit, x, c = self._merit(call, outer), state.point.x, state.point.aux.rows
-        gaps, multipliers, _ = merit.implied(c)
-        terms = self._terms(call, x, c)
-        offset = jnp.sum(jnp.abs(multipliers) * terms)
-        # A late round begins at its answer, which says nothing about how that was reached.
-        moved_before = (state.status == Status.UNVERIFIED.value) & (state.nit > 0)
-        status = first_of((moved_before, Status.CONVERGED), otherwise=state.status)
-        violation = jnp.max(merit.limits.violation(c) / outer.units)
-        eps = self._inner(call, outer).problem.epsilon(x)
-        if (quality := call.rule.quality(state.rule)) is not None:
-            accuracy = jnp.where(quality.is_redundant, jnp.inf, quality.accuracy)
-            lost = call.rule.is_success(status) & has_run_off(x, call.x0, violation, accuracy, eps)
-            status = first_of((lost, Status.PRECISION_EXHAUSTED), otherwise=status)
-        return Round(
-            before=outer,
-            status=status,
-            solved=call.rule.is_success(status),
-            x=x,
-            multipliers=multipliers,
-            violation=violation,
-            errors=jnp.where(gaps == 0, 0, ratio(jnp.abs(gaps), terms, jnp.inf)),
-            offset=jnp.where(state.point.aux.value < 0, -offset, offset),
-            eps=eps,
+    def _next_round(self, call: Call, running: Running, is_wanted: Array) -> Running:
+        state, limits, outer = running[:3]
+        space, learner = call.problem.space, call.stepper.learner
+        x, start = space.sides.clip(state.point.x), space.sides.clip(call.x0)
+        program = Raveled(call.problem, self.rows, x, self._is_dense(call))
+        at = program.sample(vec.ravel(x))
+        gaps, y, _ = self._merit(call, outer).implied(at.rows)
+        # A doubt of the round's own check is for the test to settle.
+        status = first_of((state.has_claim, Status.CONVERGED), otherwise=state.status)
+        ended = Round(outer, status, x, program.model(at, self.rows.zeros()), y, gaps)
+        after = rounds.following(
+            program, ended, start, learner.uses_hessian or learner.uses_residuals
         )
+        status = first_of(*((status == s.value, s) for s in _FINAL), otherwise=after.status)
 
-    def _next_round(self, call: Call, running: Running) -> Running:
-        state, _, outer = running
-        ended, learner = self._ended_round(call, running), call.stepper.learner
-        status = ended.verdict()
-        following = ended.following(likes_stiffness=learner.uses_hessian or learner.uses_residuals)
-        # Too weak a first penalty may have let x wander to a local minimum of the violation.
-        retry = (status == Status.INFEASIBLE.value) & ~outer.is_retry
-        following = select(retry, retried(outer, call.problem.space.sides.clip(call.x0)), following)
-        following = following._replace(last_step=self._round_steps(call, state.nit))
+        y = jnp.where(ended.is_first, outer.multipliers, y)
+        is_near = jnp.where(ended.is_first, call.resume is not None, ended.error <= _NEAR)
+        is_due = is_wanted & is_near & (status != Status.STOPPED.value) & at.is_finite
+        is_due &= ended.status != Status.PLATEAU.value
+        seen = jnp.maximum(rounds.typical(program, ended.model), jnp.abs(vec.ravel(start)))
+        verdict = optimality.examine(
+            program,
+            Candidate(at.x, y, optimality.guess_from(program, at.x, y), seen),
+            solve.typed(call).rule.tolerances[0],
+            jnp.where(is_due, limits.nfev - state.nfev - 1, 0),
+        )
+        passed = verdict.outcome == PASSED
+        grad_norm = verdict.grad_norm
+        of_a_pass = ending.status_of_a_pass(solve.typed(call).rule, grad_norm, verdict.accuracy)
+        status = first_of((passed, of_a_pass), otherwise=status)
 
-        inner = self._inner(call, following)
-        again = initial_state(inner, following.x)._replace(
+        # More steps as the solve goes on, or a slow method would never finish a round.
+        steps = max(_ROUND_STEPS, vec.dimension(x)) + state.nit // 2
+        last_step = state.nit + jnp.minimum(steps, NO_LIMIT - state.nit)
+        after = after._replace(last_step=jnp.where(after.last_step < 0, -1, last_step))
+        is_saddle = verdict.outcome == SADDLE
+        after = after._replace(x=select(is_saddle, program.tree(verdict.at.x), after.x))
+        found = outer._replace(
+            x=select(passed, program.tree(verdict.at.x), x),
+            multipliers=jnp.where(passed, verdict.multipliers, y),
+            units=after.units,
+        )
+        after = select(status == Status.RUNNING.value, after, found)._replace(status=status)
+        inner, is_kept = self._inner(call, after), vec.all_equal(after.x, x) | passed
+        again = initial_state(inner, after.x)._replace(
             nit=state.nit,
-            nfev=state.nfev,
-            work=state.work,
-            memory=select(ended.has_strayed() | retry, learner.reset(state.memory), state.memory),
+            nfev=state.nfev + 1 + verdict.evaluations,
+            work=state.work._replace(hessians=state.work.hessians + verdict.hessians),
+            grad_norm=jnp.where(passed, grad_norm, state.grad_norm),
+            memory=select(is_kept, state.memory, learner.reset(state.memory)),
             # The first start gives the sizes of variables that have since gone to 0.
-            rule=inner.rule.init(inner.problem, call.problem.space.sides.clip(call.x0)),
+            rule=inner.rule.init(inner.problem, start),
             history=state.history,
         )
-        after = running._replace(
-            state=vec.cast_like(again, state), outer=vec.cast_like(following, outer)
-        )
-        goes_on = retry | (status == Status.RUNNING.value)
-        return select(goes_on, after, running._replace(outer=outer._replace(status=status)))
+        duals = Duals(after.multipliers, verdict.active, verdict.lengths, verdict.shift)
+        return Running(again, limits, after, duals, verdict.accuracy)
 
     def pulse(self, call: Call, running: Running) -> Pulse:
         pulse = solve.Rounds().pulse(call, running[:2])
@@ -211,39 +197,38 @@ class Multipliers:
         )
 
     def report(self, call: Call, running: Running) -> Result:
-        state, limits, outer = running
-        inner = dataclasses.replace(self._inner(call, outer), keep_state=False)
-        found, merit = solve.report(inner, state, limits), self._merit(call, outer)
-        # A budget may have ended the solve before the round's first evaluation.
-        point, c = call.problem.evaluate(found.x), self.rows.values(found.x)
+        state, limits, outer, duals, accuracy = running
+        is_running, space = outer.status == Status.RUNNING.value, call.problem.space
         spent = first_of((state.nit >= limits.nit, Status.MAXITER), otherwise=Status.MAXFEV)
-        status = jnp.where(outer.status == Status.RUNNING.value, spent, outer.status)
-        success, violation = call.rule.is_success(status), merit.limits.violation(c)
+        status = jnp.where(is_running, spent, outer.status)
+        inner = dataclasses.replace(self._inner(call, outer), keep_state=False)
+        found = solve.report(inner, state._replace(status=status), limits)
+        point, c = call.problem.evaluate(found.x), self.rows.values(found.x)
+        merit, success = self._merit(call, outer), call.rule.is_success(status)
+        y = jnp.where(is_running & ~state.starting, merit.implied(c).multipliers, outer.multipliers)
+        slopes = vec.sub(point.ambient_grad, self.rows.pull(found.x, y))
+        violation = merit.limits.violation(c)
         shares = violation / outer.units
-        duals = Duals(
-            multipliers=merit.implied(c).multipliers,
-            penalties=outer.penalties,
-            violated=~success & (shares > jnp.max(shares) * call.problem.epsilon(found.x) ** 0.25),
-        )
+        verified = success & (not isinstance(call.rule, Tolerances))
         return found._replace(
             fun=point.value,
-            jac=call.problem.space.report(point),
+            jac=space.report(point),
             aux=point.aux,
             success=success,
             status=status,
-            accuracy=jnp.where(success, found.accuracy, call.monitor.missing),
-            verified=found.verified & success,
+            grad_norm=jnp.where(jnp.isnan(found.grad_norm), call.monitor.missing, found.grad_norm),
+            accuracy=jnp.where(verified, accuracy, call.monitor.missing),
+            verified=verified,
             hess_inv=None,
-            packed_state=pack((state, outer), view=_store) if call.keep_state else None,
-            multipliers=duals,
+            packed_state=saved.packed(state, outer) if call.keep_state else None,
+            active_mask=space.sides.active_mask(found.x, slopes),
+            multipliers=duals._replace(multipliers=y),
             violation=jnp.max(violation),
+            violated=~success & (shares > jnp.max(shares) * call.problem.epsilon(found.x) ** 0.25),
         )
 
     def differentiable(self, call: Call, result: Result) -> Result:
-        return derivatives.differentiable(call.problem, self.rows, result)
+        return derivatives.differentiable(call.problem, self.rows, self._is_dense(call), result)
 
     def with_structure(self, result: Result) -> Result:
-        duals, structured = result.multipliers, self.rows.layout.structured
-        return result._replace(
-            multipliers=structured(duals.multipliers), violated=structured(duals.violated)
-        )
+        return ending.with_structure(self.rows.layout, result)

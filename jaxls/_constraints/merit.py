@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._constraints.program import beside
 from jaxls._constraints.rows import Limits, Rows
 from jaxls._core.parts import part
 from jaxls._core.target import for_cpu
@@ -19,6 +20,7 @@ from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.objective import Objective
+from jaxls._problem.sides import Sides
 
 
 class Terms(NamedTuple):
@@ -45,6 +47,7 @@ class Merit(Objective):
     # A constant as large as the terms of λ·c. Without it, a merit near 0 would seem exact to
     # digits that rounding in c has taken.
     offset: Any = 0.0
+    sides: Sides = Sides()
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -76,7 +79,11 @@ class Merit(Objective):
         gaps, multipliers, _ = self.implied(c := self.rows.values(x))
         penalty = jnp.sum(gaps * (self.penalties * gaps / 2 - self.multipliers)) + self.offset
         merit = value + jnp.where(jnp.all(jnp.isfinite(c)), penalty, jnp.nan).astype(value.dtype)
-        return merit, vec.sub(grad, self.rows.pull(x, multipliers)), Terms(value, c, aux)
+        return (
+            merit,
+            vec.sub(grad, self.rows.pull(beside(self.sides, x), multipliers)),
+            Terms(value, c, aux),
+        )
 
     def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
         return self._with_rows(x, *self.objective.evaluate(x))
@@ -89,7 +96,7 @@ class Merit(Objective):
 
     def _of_rows(self, x: Vector, curved: bool = True) -> Operator:
         _, multipliers, stiffness = self.implied(self.rows.values(x))
-        product = self.rows.second_order(x, -multipliers * curved)
+        product = self.rows.second_order(beside(self.sides, x), -multipliers * curved)
         return lambda v: product(v, stiffness * product(v, self.rows.zeros())[1])[0]
 
     def product(self, x: Vector) -> Operator:

@@ -1,23 +1,24 @@
-"""What one round of the method of multipliers has shown, and what the next one is given."""
+"""Between two rounds of the method of multipliers: new multipliers and penalties, or an end."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxls._constraints.model import Model, Program, is_violated, lengths, violations
+from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._linalg.vectors import Vector, first_of, quotient, select
 from jaxls.status import Status
 
-FIRST_RTOL = 1e-2  # early multipliers are rough, so early rounds need not be exact
+_FIRST_RTOL = 1e-2  # early multipliers are rough, so early rounds need not be exact
 _STIFFEN = 10.0
 _STRAYED = 4  # a violation this many times the last, or x's size, means that the merit is unbounded
-_GONE = 1e3  # so does this growth of x, if the constraints are still far from met
-_STALLED = 0.9  # a round that leaves this share of the violation has not lowered it
+_STALLED = 0.9  # a round that leaves this share of the gaps has not lowered them
 _PATIENCE = 4  # such rounds in a row, each stiffer than the last, end the solve
 _MAX_ROUNDS = 100
-# The statuses that no other multipliers could change.
-_FINAL = Status.NONFINITE_START, Status.OFF_MANIFOLD, Status.INVALID_BOUNDS, Status.STOPPED
+_PROBES = 8
+_CANCELS = 0.01  # of the violated rows' pulls, that may be left at a minimum of the violation
 
 
 class Outer(NamedTuple):
@@ -27,11 +28,11 @@ class Outer(NamedTuple):
     rounds: Array
     multipliers: Array
     penalties: Array
-    first_penalties: Array
-    units: Array  # of each constraint: its change when the start moves by its own size
+    first_penalties: Array  # what they would be, had no round stiffened them
+    units: Array  # of each constraint: its change when x moves by its own size
     x: Vector  # where the last round that was kept ended
     violation: Array  # there, in those units
-    error: Array  # the largest gap there, as a share of its constraint's terms
+    error: Array  # the largest gap there, in those units
     stalls: Array
     rtol: Array  # of this round
     offset: Array  # of the merit
@@ -39,97 +40,128 @@ class Outer(NamedTuple):
     last_step: Array  # that this round may take
 
 
+def first_round(x: Vector, multipliers: Array) -> Outer:
+    """It takes no step. Its end sizes the penalties."""
+    ones, zero, none = jnp.ones_like(multipliers), jnp.zeros((), multipliers.dtype), jnp.int32(0)
+    return Outer(
+        status=jnp.int32(Status.RUNNING),
+        rounds=none,
+        multipliers=multipliers,
+        penalties=ones,
+        first_penalties=ones,
+        units=ones,
+        x=x,
+        violation=zero + jnp.inf,
+        error=zero + jnp.inf,
+        stalls=none,
+        rtol=zero + _FIRST_RTOL,
+        offset=zero,
+        is_retry=jnp.asarray(False),
+        last_step=jnp.int32(-1),
+    )
+
+
 class Round(NamedTuple):
+    """One that has ended."""
+
     before: Outer
     status: Array  # of its solve, which is `RUNNING` if it ran out of steps
-    solved: Array
     x: Vector
-    multipliers: Array
-    violation: Array
-    errors: Array  # each gap, as a share of its constraint's terms
-    offset: Array
-    eps: float
+    model: Model  # of f alone
+    multipliers: Array  # that the merit implies
+    gaps: Array
+
+    @property
+    def is_first(self) -> Array:
+        return self.before.last_step < 0
 
     @property
     def error(self) -> Array:
-        return jnp.max(self.errors)
-
-    def has_strayed(self) -> Array:
-        """Whether the merit falls away from the constraints, so that the round is to be undone."""
-        worse = self.violation > _STRAYED * jnp.maximum(self.before.violation, 1)
-        gone = vec.max_abs(self.x) > _GONE * jnp.maximum(vec.max_abs(self.before.x), 1)
-        far = ~self.solved & (worse | (gone & (self.violation > 1)))
-        return (far | (self.status == Status.UNBOUNDED.value)) & (self.error > self.eps**0.25)
-
-    def stalls(self) -> Array:
-        lowered = self.error < _STALLED * self.before.error
-        lowered |= self.violation < _STALLED * self.before.violation
-        stalled = (self.status != Status.RUNNING.value) & ~lowered & ~self.has_strayed()
-        return jnp.where(stalled, self.before.stalls + 1, 0)
-
-    def is_exact(self) -> Array:
-        return self.error <= self.eps**0.85
-
-    def is_stiff(self) -> Array:
-        """Whether f has become too small a part of the merit to hold a gap open."""
-        return jnp.max(self.before.penalties / self.before.first_penalties) > self.eps**-0.5
-
-    def is_closed(self) -> Array:
-        """Whether the gaps are as small as rounding lets them be, and at most √ε."""
-        allowed = jnp.where(self.is_stiff(), self.eps**0.5, self.eps**0.75)
-        return self.is_exact() | ((self.error <= allowed) & (self.stalls() > 0))
-
-    def verdict(self) -> Array:
-        before, eps, status = self.before, self.eps, self.status
-        gave_up = (self.stalls() >= _PATIENCE) & (self.is_stiff() | self.is_closed())
-        violated = (self.error > eps**0.25) & (self.violation > eps**0.5)
-        return first_of(
-            *((status == final.value, final) for final in _FINAL),
-            (self.solved & self.is_closed() & (before.rtol == 0), status),
-            ((status == Status.UNBOUNDED.value) & ~self.has_strayed(), status),
-            (gave_up & violated, Status.INFEASIBLE),
-            (gave_up & ~self.solved, status),
-            (gave_up | (before.rounds >= _MAX_ROUNDS), Status.PRECISION_EXHAUSTED),
-            otherwise=Status.RUNNING,
-        )
-
-    def following(self, likes_stiffness: bool) -> Outer:
-        """A method with the Hessian does not mind a stiff merit, and gains speed from one."""
-        before, strayed = self.before, self.has_strayed()
-        wanted = _STIFFEN**-2 if likes_stiffness else 1 / 4
-        slow = (self.status != Status.RUNNING.value) & (self.error > wanted * before.error)
-        lagging = slow & ~self.is_exact() & (self.errors >= self.error * _STIFFEN**-3)
-        factor = first_of((strayed, _STIFFEN**2), (lagging, _STIFFEN), otherwise=1.0)
-        kept = before._replace(
-            multipliers=self.multipliers,
-            x=self.x,
-            violation=self.violation,
-            error=self.error,
-            offset=self.offset,
-        )
-        rtol = jnp.minimum(before.rtol, self.error / _STIFFEN)
-        return select(strayed, before, kept)._replace(
-            rounds=before.rounds + 1,
-            penalties=before.penalties * factor.astype(rtol.dtype),
-            stalls=self.stalls(),
-            rtol=jnp.where(rtol > self.eps**0.25 / _STIFFEN, rtol, 0),
-        )
+        return jnp.max(jnp.abs(self.gaps) / self.before.units)
 
 
-def has_run_off(x: Vector, start: Vector, violation: Array, accuracy: Array, eps: float) -> Array:
-    """Whether x has grown without being pinned down, until any violation passes for rounding."""
-    far = eps * vec.max_abs(x) > jnp.maximum(vec.max_abs(start), 1)
-    return far & (violation > eps**0.5) & ~jnp.isfinite(accuracy)
+def typical(program: Program, model: Model) -> Array:
+    found = lengths(program, model)
+    return jnp.where(found > 0, found, 1)
 
 
-def retried(outer: Outer, start: Vector) -> Outer:
-    """From the start again, with far stiffer penalties."""
-    return outer._replace(
-        multipliers=jnp.zeros_like(outer.multipliers),
-        penalties=_STIFFEN**3 * outer.first_penalties,
-        x=start,
-        offset=jnp.zeros_like(outer.offset),
-        error=outer.error + jnp.inf,
-        stalls=jnp.int32(0),
-        is_retry=jnp.asarray(True),
+def _is_least_violation(program: Program, ended: Round, sizes: Array, is_wanted: Array) -> Array:
+    """Whether the violated rows pull in opposite ways, or against bounds, or not at all."""
+    at, jacobian, n = ended.model.at, ended.model.jacobian, len(sizes)
+    y = jnp.where(is_violated(program, ended.model), ended.multipliers, 0)
+    pull = jacobian.T.times(y)
+    is_blocked = jnp.where(pull > 0, at.x >= program.upper[:n], at.x <= program.lower[:n])
+    cost = jnp.sum(jnp.abs(y) * violations(program, at))
+    left = jnp.abs(jacobian.T.times(ended.multipliers))
+    is_level = left <= _CANCELS * (jacobian.T.terms(ended.multipliers) + cost / sizes)
+    cancels = left <= _CANCELS * jacobian.T.terms(ended.multipliers)
+
+    def is_lower(number: Array, found: Array) -> Array:
+        step = vec.noise_like((sizes,), number // 2)[0] * sizes * (0.1 - 0.2 * (number % 2))
+        rows = program.sample(program.moved(at.x, step.astype(sizes.dtype))).rows
+        return found | (jnp.sum(y * (rows - at.rows)) > 0)
+
+    # A slope that is merely small beside the violation may be a saddle's, or a plateau's.
+    probes = _PROBES * vec.count(is_wanted & ~jnp.all(cancels | is_blocked))
+    falls = lax.fori_loop(jnp.int32(0), probes, is_lower, jnp.asarray(False))
+    return is_wanted & (cost > 0) & jnp.all(is_level | is_blocked) & ~falls
+
+
+def following(program: Program, ended: Round, start: Vector, likes_stiffness: bool) -> Outer:
+    """With the status of a failure, or `RUNNING`. Only the test of optimality gives a success."""
+    before, model, eps, status = ended.before, ended.model, program.eps, ended.status
+    sizes, missed = typical(program, model), violations(program, model.at)
+    violation, is_open = jnp.max(missed / before.units), jnp.any(is_violated(program, model))
+    # The merit falls away from the constraints, so the round is undone.
+    is_worse = violation > _STRAYED * jnp.maximum(before.violation, 1)
+    strayed = ~ended.is_first & is_open & (is_worse | (status == Status.UNBOUNDED.value))
+    moved = vec.max_abs((vec.ravel(vec.sub(ended.x, before.x)) / sizes,))
+    is_cut_short = (status == Status.RUNNING.value) & (moved > _FIRST_RTOL)
+    is_stalled = ~(
+        ended.is_first | is_cut_short | strayed | (ended.error < _STALLED * before.error)
     )
+    stalls = jnp.where(is_stalled, before.stalls + 1, 0)
+
+    # A violation as large as a move of x by its own size costs `stiffness` times f's change.
+    units = model.jacobian.terms(sizes) + missed
+    units = jnp.where(units > 0, units, 1)
+    first = _STIFFEN * linalg.magnitude(jnp.sum(model.slope_terms(sizes) * sizes)) / units / units
+    # A method with the Hessian does not mind a stiff merit, and gains speed from one.
+    is_slow = ended.error > (_STIFFEN**-2 if likes_stiffness else 1 / 4) * before.error
+    stiffens = is_slow & is_open & ~is_cut_short & ~ended.is_first
+    stiffness = before.penalties / before.first_penalties * jnp.where(stiffens, _STIFFEN, 1)
+    multipliers = jnp.where(ended.is_first, before.multipliers, ended.multipliers)
+    offset = jnp.sum(jnp.abs(multipliers) * model.row_terms(program.sizes(model.at.x)))
+    rtol = jnp.where(ended.is_first, before.rtol, jnp.minimum(before.rtol, ended.error) / _STIFFEN)
+    kept = before._replace(
+        multipliers=multipliers,
+        penalties=stiffness * first,
+        first_penalties=first,
+        units=units,
+        x=ended.x,
+        violation=jnp.max(missed / units),
+        error=jnp.where(ended.is_first, jnp.inf, jnp.max(jnp.abs(ended.gaps) / units)),
+        rtol=jnp.where(rtol > eps**0.25 / _STIFFEN, rtol, 0),
+        offset=jnp.where(model.at.value < 0, -offset, offset),
+    )
+    after = select(strayed, before._replace(penalties=before.penalties * _STIFFEN**2), kept)
+
+    is_stiff = jnp.max(quotient(after.penalties, after.first_penalties)) > eps**-0.5
+    gives_up = ((stalls >= _PATIENCE) & (is_stiff | ~is_open)) | (before.rounds >= _MAX_ROUNDS)
+    is_infeasible = _is_least_violation(program, ended, sizes, gives_up)
+    # Too weak a first penalty may have let x wander to a local minimum of the violation.
+    retries = gives_up & is_open & ~before.is_retry
+    again = first_round(start, jnp.zeros_like(multipliers))
+    again = again._replace(penalties=_STIFFEN**3 * again.penalties, is_retry=jnp.asarray(True))
+    has_cause = (status > Status.MAXFEV.value) & (status < Status.RUNNING.value)
+    status = first_of(
+        (retries, Status.RUNNING),
+        (~model.at.is_finite | (status == Status.NONFINITE_START.value), Status.NONFINITE_START),
+        ((status == Status.UNBOUNDED.value) & ~strayed, status),
+        (is_infeasible, Status.INFEASIBLE),
+        (gives_up & has_cause, status),
+        (gives_up, Status.PRECISION_EXHAUSTED),
+        otherwise=Status.RUNNING,
+    )
+    after = after._replace(stalls=stalls, rounds=before.rounds + 1, last_step=jnp.int32(0))
+    return select(retries, again, vec.cast_like(after, again))._replace(status=status)

@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._constraints.kkt import PLAIN_UNKNOWNS
 from jaxls._core.options import Options
 from jaxls._core.parts import part
+from jaxls._core.target import for_cpu
 from jaxls._inputs.constraints import as_rows, read_constraints, read_limits
+from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
-from jaxls._problem.autodiff import one_by_one
+from jaxls._problem.autodiff import one_by_one, side_by_side
 from jaxls._problem.function import Function, trace_function
 from jaxls._problem.objective import Objective
 from jaxls._tracing.trace import Batched, example
@@ -66,11 +69,43 @@ class Limits(NamedTuple):
         )
 
 
+def is_swept(x: Vector) -> bool:
+    """Whether a matrix is best made one product at a time, so that it is part of one kernel."""
+    return bool(for_cpu()) and vec.dimension(x) <= PLAIN_UNKNOWNS
+
+
+@part
+class Matrices(Objective):
+    """Its auxiliary output is A and Σ wᵢ∇²cᵢ, so that the NumPy engine gets both in one call."""
+
+    weighted: Weighted
+    unknowns: int
+
+    @property
+    def shapes(self) -> tuple[Any, Any]:
+        value, n = self.weighted.shapes[0], self.unknowns
+        return value, tuple(
+            jax.ShapeDtypeStruct((k, n), value.dtype) for k in (self.weighted.size, n)
+        )
+
+    def why_no_curvature(self, x: Vector) -> str:
+        return "It is a derivative already."
+
+    def evaluate(self, z: Vector) -> tuple[Array, Vector, Any]:
+        x, n, product = z[:-1], self.unknowns, self.weighted.product(z)
+        column = lambda axis: vec.ravel(product((*vec.unravel(axis, x), jnp.zeros_like(z[-1]))))
+        # A custom rule may hold a callback, which `vmap` refuses.
+        together = not is_swept(x) and self.weighted.applied is None
+        both = (side_by_side if together else one_by_one)(column, vec.ravel(x))
+        return jnp.zeros((), both.dtype), z, (both[:, n:].T, linalg.symmetrize(both[:, :n]))
+
+
 @part
 class Rows:
     weighted: Objective
     sides: tuple[tuple[Any, Any], ...]  # the limits of each constraint, as they were given
     layout: Layout
+    matrices: Objective | None = None
 
     def limits(self) -> Limits:
         def joined(side: int) -> Array:
@@ -132,10 +167,9 @@ def trace_rows(
         return None
     pairs = zip(constraints.items(), shapes, strict=True)
     sides = tuple(read_limits(*pair, shape, dtype, in_batch) for pair, shape in pairs)
-    weighted = lambda z, *args: jnp.sum(z[1] * jnp.concatenate(values(z[0], *args)))
+    total = lambda z, *args: jnp.sum(z[1] * jnp.concatenate(values(z[0], *args)))
     joint = jax.tree.structure((treedef.unflatten(range(len(x))), 0))
     z = *x, jax.ShapeDtypeStruct((layout.size,), dtype)
-    traced = trace_function(
-        weighted, joint, z, args, Options(autodiff=options.autodiff), {"product"}
-    )
-    return Rows(Weighted(**vars(traced), size=layout.size, leaves=len(x)), sides, layout)
+    traced = trace_function(total, joint, z, args, Options(autodiff=options.autodiff), {"product"})
+    weighted = Weighted(**vars(traced), size=layout.size, leaves=len(x))
+    return Rows(weighted, sides, layout, Matrices(weighted, vec.dimension(example(x))))

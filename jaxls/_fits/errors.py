@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._constraints.derivatives import is_active
 from jaxls._linalg import linalg, svd
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.rank import NULL, is_null
@@ -150,15 +149,11 @@ def _normals(rows: Any, x: Vector, active: Array, free: Array, lengths: Array) -
 
 
 def _with_constraints(
-    objective: Any, rows: Any, face: Space, x: Vector, multipliers: Array, success: Array
+    objective: Any, rows: Any, face: Space, x: Vector, active: Array, success: Array
 ) -> tuple[Spread, Array]:
     """M − M·Aᵀ(A·M·Aᵀ)⁺A·M, where M = (JᵀJ + AᵀA)⁻¹ exists even if only the constraints fix x."""
     fixed, fixed_rows, at = constant((objective, rows, x))
-    jacobian, free, active = (
-        fixed.jacobian(at, False),
-        face.free_entries(at),
-        is_active(fixed_rows, multipliers),
-    )
+    jacobian, free = fixed.jacobian(at, False), face.free_entries(at)
     own = factor(jacobian.mended_columns())[0]
     own = jnp.where(own > 0, own, linalg.magnitude(own))
     normals = _normals(fixed_rows, at, active, free, own)
@@ -202,11 +197,9 @@ def errors_of(subject: tuple[Problem, Any], x: Vector, result: Result, data: Dat
             spread.matrix, success, _scaled_gram, objective, x, spread.lengths, free
         )
     else:
-        face, multipliers = (
-            space.holding(result.active_mask),
-            constant(result.multipliers.multipliers),
-        )
-        spread, matrix = _with_constraints(objective, rows, face, x, multipliers, success)
+        face, active = space.holding(result.active_mask), result.multipliers.active
+        active = active[vec.dimension(x) :] != 0
+        spread, matrix = _with_constraints(objective, rows, face, x, active, success)
     dof, slope = data.points - spread.rank, 1
     if objective.is_robust:
         robust = _robust_variance(fixed, at, constant(data), spread.rank)

@@ -56,8 +56,12 @@ class Sides(NamedTuple):
 
     def raveled(self, x: Vector) -> tuple[Array, Array]:
         def raveled(side: Any, infinity: float) -> Array:
-            filled = lambda a, bound: jnp.zeros_like(a) + (infinity if bound is None else bound)
-            return vec.ravel(vec.each(filled, x, side))
+            filled = (
+                jnp.zeros_like(part) + (infinity if bound is None else bound)
+                for leaf, bound in zip(x, side, strict=True)
+                for part in vec.as_real((leaf,))
+            )
+            return vec.ravel(tuple(filled))
 
         lower, upper = self.for_leaves(x)
         return raveled(lower, -jnp.inf), raveled(upper, jnp.inf)

@@ -1,0 +1,183 @@
+"""The loop of a constrained solve by primal-dual Newton steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxls._constraints import course as courses
+from jaxls._constraints import derivatives, ending, saved
+from jaxls._constraints.course import Course
+from jaxls._constraints.interior import DIRECTION
+from jaxls._constraints.model import violations
+from jaxls._constraints.program import Raveled
+from jaxls._constraints.rows import Rows
+from jaxls._core.parts import part
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import first_of
+from jaxls._solve import monitoring, solve
+from jaxls._solve.call import NO_LIMIT, Call, Pulse
+from jaxls._solve.monitoring import History, Iterate
+from jaxls._solve.state import Limits
+from jaxls._solve.tolerances import Tolerances
+from jaxls._verify.thresholds import LEADING
+from jaxls.result import Result
+from jaxls.status import Status
+
+MAX_UNKNOWNS = 2048
+MAX_ENTRIES = 2**24  # of the Jacobian
+
+
+class Running(NamedTuple):
+    course: Course
+    limits: Limits
+    history: History | None
+
+
+def _history(call: Call, course: Course) -> History | None:
+    fresh = call.monitor.empty_history(call.x0, course.best.value)
+    before = call.resume and call.resume.solve.history  # type: ignore[attr-defined]
+    if fresh is None or before is None:
+        return fresh
+    if (fresh.x is None) != (before.x is None):
+        raise ValueError("Resume with the same `keep_iterates` as the first call.")
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), before, fresh)
+
+
+def _show(call: Call, program: Raveled, running: Running, after: Course) -> Running:
+    """Show a new point to the history, the callback and the user's stopping test."""
+    monitor, before, it = call.monitor, running.course, after.iterate
+    at, moved, search = it.model.at, after.nit > before.nit, before.iterate.search
+    iterate = Iterate(
+        x=call.treedef.unflatten(program.tree(at.x)),
+        fun=at.value,
+        jac=call.treedef.unflatten(vec.conj(program.tree(at.grad))),
+        aux=at.aux,
+        grad_norm=after.grad_norm,
+        step=search.step,
+        nit=after.nit,
+        nfev=after.nfev,
+    )
+    row = History(at.value, iterate.grad_norm, search.step, search.trials + 1, program.tree(at.x))
+    history = monitoring.record(running.history, row, after.nit, moved | (before.nfev == 0))
+    monitor.notify(iterate, moved)
+    if monitor.stop is not None:
+        stop = moved & (after.status == Status.RUNNING.value) & monitor.stop(iterate)
+        after = after._replace(status=first_of((stop, Status.STOPPED), otherwise=after.status))
+    return running._replace(course=vec.cast_like(after, before), history=history)
+
+
+@part
+class PrimalDual:
+    rows: Rows
+    warm: Array | None = None  # multipliers to begin with
+
+    def _program(self, call: Call) -> Raveled:
+        return Raveled(call.problem, self.rows, call.x0, is_dense=True)
+
+    def begin(self, call: Call) -> Running:
+        program, sides = self._program(call), call.problem.space.sides
+        if call.resume is not None:
+            course = saved.resumed_course(call, program)
+        else:
+            x = vec.ravel(call.problem.space.settle(call.x0, jnp.asarray(False)))
+            course = courses.begin(
+                program, x, self.rows.zeros() if self.warm is None else self.warm
+            )
+        is_valid = self.rows.limits().are_valid() & sides.are_valid()
+        status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
+        pairs = zip((course.nit, course.nfev), call.budgets, strict=True)
+        limits = Limits(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
+        return Running(course._replace(status=status), limits, _history(call, course))
+
+    def _is_open(self, running: Running) -> Array:
+        course, limits, _ = running
+        within = (course.nit < limits.nit) & (course.nfev < limits.nfev)
+        return (course.status == Status.RUNNING.value) & (within | course.is_new)
+
+    def can_tick(self, call: Call, running: Running) -> Array:
+        return self._is_open(running) & (running.course.iterate.stage <= DIRECTION)
+
+    def tick(self, call: Call, running: Running) -> Running:
+        program = self._program(call)
+        return _show(call, program, running, courses.tick(program, running.course))
+
+    def verify(self, call: Call, running: Running) -> Running:
+        program, gtol = self._program(call), solve.typed(call).rule.tolerances[0]
+        is_due = self._is_open(running) & (running.course.iterate.stage > DIRECTION)
+        is_warm = self.warm is not None or call.resume is not None
+
+        def verified(now: Running) -> Running:
+            # Side by side with others, a problem with nothing due must not keep them waiting.
+            budget = jnp.where(is_due, now.limits.nfev - now.course.nfev, 0)
+            after = courses.verify(program, now.course, is_warm, gtol, budget)
+            return _show(call, program, now, after)
+
+        return vec.seldom(is_due, verified, running)
+
+    def advance(self, call: Call, running: Running, pause: Array | None) -> Running:
+        goes_on = lambda now: True if pause is None else now.course.nfev < pause
+
+        def one_round(now: Running) -> Running:
+            can_tick = lambda now: self.can_tick(call, now) & goes_on(now)
+            return self.verify(call, lax.while_loop(can_tick, lambda r: self.tick(call, r), now))
+
+        return lax.while_loop(lambda now: self._is_open(now) & goes_on(now), one_round, running)
+
+    def pulse(self, call: Call, running: Running) -> Pulse:
+        course, it = running.course, running.course.iterate
+        return Pulse(
+            is_open=self._is_open(running),
+            nit=course.nit,
+            nfev=course.nfev,
+            x=vec.unravel(it.model.at.x, call.x0),
+            value=it.model.at.value,
+            grad_norm=course.grad_norm,
+        )
+
+    def report(self, call: Call, running: Running) -> Result:
+        (course, limits, history), program = running, self._program(call)
+        it, rule, missing = course.iterate, solve.typed(call).rule, call.monitor.missing
+        at, grad_norm = it.model.at, course.grad_norm
+        is_running, passed = (course.status == s.value for s in (Status.RUNNING, Status.CONVERGED))
+        status = first_of(
+            (passed, ending.status_of_a_pass(rule, grad_norm, course.accuracy)),
+            (is_running & (course.nit >= limits.nit), Status.MAXITER),
+            (is_running, Status.MAXFEV),
+            otherwise=course.status,
+        )
+        x, success = program.tree(at.x), rule.is_success(status)
+        verified = success & (not isinstance(rule, Tolerances))
+        runs_away = (status == Status.UNBOUNDED.value) | (status == Status.PLATEAU.value)
+        least = jnp.where(runs_away, LEADING * vec.max_abs(x), jnp.inf)
+        state = saved.pack_course(call, program, course, history) if call.keep_state else None
+        return Result(
+            x=x,
+            fun=jnp.where(course.nfev > 0, at.value, missing),
+            jac=vec.conj(program.tree(at.grad)),
+            aux=at.aux,
+            success=success,
+            status=status,
+            nit=course.nit,
+            nfev=course.nfev,
+            nhev=course.nhev,
+            nhvp=jnp.int32(0),
+            grad_norm=grad_norm,
+            accuracy=jnp.where(verified, course.accuracy, missing),
+            hess_inv=None,
+            history=history,
+            packed_state=state,
+            runaway=vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x),
+            active_mask=call.problem.space.sides.active_mask(x, program.tree(it.model.residual)),
+            verified=verified,
+            multipliers=ending.Duals(it.model.multipliers, it.active, it.lengths, it.shift),
+            violation=jnp.max(violations(program, at)),
+            violated=~success & courses.at_fault(program, course),
+        )
+
+    def differentiable(self, call: Call, result: Result) -> Result:
+        return derivatives.differentiable(call.problem, self.rows, True, result)
+
+    def with_structure(self, result: Result) -> Result:
+        return ending.with_structure(self.rows.layout, result)

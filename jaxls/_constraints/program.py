@@ -1,0 +1,191 @@
+"""The user's objective, constraints and space as one `Program` of the raveled unknowns."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxls._constraints.model import Matrix, Model, Products, Sample
+from jaxls._constraints.rows import Rows, is_swept
+from jaxls._core.parts import part
+from jaxls._linalg import linalg
+from jaxls._linalg import vectors as vec
+from jaxls._linalg.vectors import Operator, Vector
+from jaxls._problem.autodiff import one_by_one, symmetric_matrix
+from jaxls._problem.inside import evaluate_from_inside
+from jaxls._problem.objective import Differentiated, Objective
+from jaxls._problem.problem import Problem
+from jaxls._problem.sides import Sides
+from jaxls._problem.squares import SumOfSquares
+from jaxls._solve.implicit import hessian_on_face
+from jaxls._verify.curvature import difference_spacing
+
+_STEEP = 1e3  # times the largest finite slope, which stands in for an infinite one
+
+
+def finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _clipped(array: Array) -> Array:
+    return jnp.clip(array, jnp.finfo(array.dtype).min, jnp.finfo(array.dtype).max)
+
+
+def beside(sides: Sides, x: Vector) -> Vector:
+    """A neighbour of x inside the box, at which to differentiate the constraints.
+
+    At the tip of a norm, or at √0, one row has no derivative. Its NaN would spread to the others,
+    even if it is slack.
+    """
+    eps, size = vec.epsilon(x), jnp.minimum(linalg.magnitude(vec.ravel(x)), 1)
+    gaps = vec.each(lambda a: jnp.where(a == 0, eps**1.5 * size, eps * jnp.abs(a)), x)
+    step = vec.times(gaps, vec.noise_like(x))
+
+    def inward(x: Array, step: Array, low: Array, high: Array) -> Array:
+        return jnp.where((x + step <= low) | (x + step >= high), -step, step)
+
+    to = sides.clip(vec.add(x, sides.each(inward, x, step, otherwise=step)))
+    return vec.add(x, jax.lax.stop_gradient(vec.sub(to, x)))
+
+
+@part
+class Lagrangian(Objective):
+    objective: Objective
+    rows: Rows
+    multipliers: Array
+    weight: Any = 1  # of f
+
+    @property
+    def precision(self) -> float:  # type: ignore[override]
+        return max(self.objective.precision, self.rows.weighted.precision)
+
+    @property
+    def curvature_precision(self) -> float:  # type: ignore[override]
+        return max(self.objective.curvature_precision, self.rows.weighted.curvature_precision)
+
+    @property
+    def shapes(self) -> tuple[Any, Any]:
+        return self.objective.shapes
+
+    def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
+        """Only the gradient is the Lagrangian's."""
+        value, grad, aux = self.objective.evaluate(x)
+        return (
+            value,
+            vec.sub(vec.scale(self.weight, grad), self.rows.pull(x, self.multipliers)),
+            aux,
+        )
+
+    def why_no_curvature(self, x: Vector) -> str | None:
+        return self.objective.why_no_curvature(x) or self.rows.weighted.why_no_curvature(x)
+
+    def product(self, x: Vector) -> Operator:
+        own, rest = self.objective.product(x), self.rows.second_order(x, self.multipliers)
+        return lambda v: vec.sub(vec.scale(self.weight, own(v)), rest(v, self.rows.zeros())[0])
+
+
+def _hessian(objective: Objective, x: Vector) -> Array:
+    # A fit mends its products. And products side by side could not be part of one kernel.
+    mends = isinstance(objective, SumOfSquares) and objective.can_mend(x)
+    if mends or (isinstance(objective, Differentiated) and is_swept(x)):
+        return symmetric_matrix(one_by_one, objective.linearize(x), x)
+    return objective.hessian(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Raveled:
+    problem: Problem
+    rows: Rows
+    like: Vector
+    is_dense: bool  # whether its models hold matrices
+
+    def __post_init__(self) -> None:
+        # Made here, as a value that a loop's body had cached would escape from its trace.
+        pairs = zip(self.problem.space.sides.raveled(self.like), self.rows.limits(), strict=True)
+        self.__dict__["_limits"] = [jnp.concatenate(pair) for pair in pairs]
+
+    @property
+    def lower(self) -> Array:
+        return self.__dict__["_limits"][0]
+
+    @property
+    def upper(self) -> Array:
+        return self.__dict__["_limits"][1]
+
+    def _lagrangian(self, multipliers: Any = None, weight: Any = 1) -> Lagrangian:
+        return Lagrangian(self.problem.objective, self.rows, multipliers, weight)
+
+    @functools.cached_property
+    def eps(self) -> float:
+        return max(self.problem.epsilon(self.like), self.rows.weighted.precision)
+
+    @functools.cached_property
+    def has_curvature(self) -> bool:
+        return self._lagrangian().why_no_curvature(self.like) is None
+
+    @property
+    def curvature_eps(self) -> float:
+        if self.has_curvature:
+            return max(self.eps, self._lagrangian().curvature_precision)
+        return self.eps / difference_spacing(self.eps)
+
+    def tree(self, x: Array) -> Vector:
+        return vec.unravel(x, self.like)
+
+    def blank(self, x: Array) -> Sample:
+        value, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self._lagrangian().shapes)
+        return Sample(x=x, value=value, grad=jnp.zeros_like(x), rows=self.rows.zeros(), aux=aux)
+
+    def sample(self, x: Array) -> Sample:
+        tree, space = self.tree(x), self.problem.space
+        value, grad, aux = evaluate_from_inside(self.problem.objective, space.sides, tree)
+        # An infinite slope on a bound is reported as the largest number, with its sign.
+        largest = lambda g, x, *box: jnp.where((x <= box[0]) | (x >= box[1]), _clipped(g), g)
+        grad = space.tangent(tree, space.sides.each(largest, grad, tree, otherwise=grad))
+        return Sample(x=x, value=value, grad=vec.ravel(grad), rows=self.rows.values(tree), aux=aux)
+
+    def moved(self, x: Array, step: Array) -> Array:
+        space, x = self.problem.space, self.tree(x)  # type: ignore[assignment]
+        return vec.ravel(space.curve(x, space.tangent(x, self.tree(step)), 1.0)[0])  # type: ignore[arg-type]
+
+    def sizes(self, x: Array) -> Array:
+        tree = self.tree(x)
+        sizes = self.problem.space.magnitudes(tree, tree)
+        each = (
+            jnp.broadcast_to(size, leaf.shape)
+            for size, leaf in zip(sizes, tree, strict=True)
+            for _ in vec.as_real((leaf,))
+        )
+        return vec.ravel(tuple(each))
+
+    def products(self, x: Vector, multipliers: Array, weight: Any = 1) -> tuple[Products, Products]:
+        """The Jacobian and the Hessian, along any manifold."""
+        x, rows = beside(self.problem.space.sides, x), self.rows
+        space = self.problem.space.holding(vec.each(lambda a: jnp.zeros(a.shape, jnp.int8), x))
+        hessian = hessian_on_face(Problem(self._lagrangian(multipliers, weight), space), x)
+        bend = lambda v: finite(vec.ravel(hessian(self.tree(v))))
+        jacobian = Products(
+            times=lambda v: finite(rows.push(x, space.tangent(x, self.tree(v)))),
+            transposed=lambda u: finite(vec.ravel(space.tangent(x, rows.pull(x, u)))),
+        )
+        return jacobian, Products(times=bend, transposed=bend)
+
+    def model(self, at: Sample, multipliers: Array, weight: Any = 1) -> Model:
+        x, space = self.tree(at.x), self.problem.space
+        is_steep = jnp.abs(at.grad) >= min(jnp.finfo(leaf.dtype).max for leaf in x)
+        steep = _STEEP * linalg.magnitude(jnp.where(is_steep, 0, finite(at.grad)))
+        at = at._replace(grad=jnp.where(is_steep, steep * jnp.sign(at.grad), at.grad))
+        if not self.is_dense:
+            return Model(at, multipliers, *self.products(x, multipliers))
+        if space.is_flat and self.has_curvature and self.rows.matrices is not None:
+            x = beside(space.sides, x)
+            jacobian, bend = map(finite, self.rows.matrices.evaluate((*x, multipliers))[2])
+            hessian = jnp.where(weight, finite(_hessian(self.problem.objective, x)), 0) - bend
+        else:
+            of_rows, of_slopes = self.products(x, multipliers, weight)
+            jacobian = one_by_one(of_rows.transposed, multipliers)
+            hessian = linalg.symmetrize(one_by_one(of_slopes.times, at.x))
+        return Model(at, multipliers, Matrix(jacobian), Matrix(hessian))
