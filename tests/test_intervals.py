@@ -61,7 +61,7 @@ def test_an_end_that_is_never_reached_is_infinite():
     ("kind", "dtype"),
     [
         ("counts", np.float64),
-        ("counts, infinite wall", np.float64),
+        slow("counts, infinite wall", np.float64),
         ("upper limit", np.float32),
         *(slow(kind, np.float32) for kind in ("counts, bounded", "variance", "shares")),
     ],
@@ -100,6 +100,7 @@ def test_a_wall_that_the_others_could_slide_along_is_no_end():
     assert np.all(np.isclose(found.upper, root) | (np.isnan(found.upper) & ~found.success))
 
 
+@pytest.mark.exhaustive
 def test_redundant_parameters_have_no_ends_in_float32():
     with jax.enable_x64(False):
         model = lambda t, a, b, slope: line(t, a + b, slope)

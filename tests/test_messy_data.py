@@ -155,6 +155,7 @@ def test_labels_draw_no_warning_and_threads_change_no_filter():
     assert_allclose(fits[-1].x, 8)
 
 
+@pytest.mark.exhaustive
 def test_numpys_error_settings_do_not_matter():
     peak, t = lambda t, a, w: a * jnp.exp(-((t / w) ** 2)), np.linspace(-12, 12, 41)
     y = 2 * np.exp(-(t**2))  # whose tails underflow in float32
@@ -223,7 +224,8 @@ def all_that_is_seen(size, transform):
     }
 
 
-@pytest.mark.parametrize("transform", [None, pytest.param(jax.jit, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("transform", [None, jax.jit])
 def test_the_user_sees_no_internal_units(transform):
     size = 2.0**300
     plain, far = all_that_is_seen(1.0, transform), all_that_is_seen(size, transform)

@@ -318,6 +318,7 @@ def test_a_flat_region_is_not_taken_for_a_lost_step():
     assert result.success and result.jac[0] == 0
 
 
+@pytest.mark.exhaustive
 def test_functions_that_need_jaxs_arrays_get_them():
     shifted = lambda x: x.at[0].add(1) - 2
     looped = lambda x: jax.lax.fori_loop(0, 2, lambda k, total: total + shifted(x)[k] ** 2, 0.0)

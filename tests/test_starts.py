@@ -113,6 +113,7 @@ def test_no_start_under_vmap_with_bounds_in_the_signatures_order():
     assert_allclose(fits.x["top"], [8e5, 2e6])
 
 
+@pytest.mark.exhaustive
 def test_the_guess_uses_the_loss_and_the_count_of_starts():
     t, peak = np.linspace(0, 10, 100), lambda t, a, at, c: a * jnp.exp(-6 * (t - at) ** 2) + c
     y = peak(t, 1, 3, 0) + 30 * np.isin(np.arange(100), [70, 85, 86])
@@ -121,6 +122,7 @@ def test_the_guess_uses_the_loss_and_the_count_of_starts():
     assert_allclose([fit.x["a"], fit.x["at"]], [1, 3], rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_guess_stays_inside_the_bounds():
     seen, t = [], np.linspace(0, 2, 8)
 
@@ -134,7 +136,8 @@ def test_the_guess_stays_inside_the_bounds():
     assert fit.success and fit.minima.fun.shape == (2,) and 1 <= min(seen) <= max(seen) <= 2
 
 
-@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_plainest_alias_is_returned(dtype):
     t = np.linspace(0, 1, 200)
     by_period = lambda t, size, period, phase: size * jnp.sin(2 * np.pi * t / period + phase)
