@@ -15,6 +15,7 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 from scipy.optimize import minimize as scipy_minimize
 
 from jaxls._constraints.loop import Multipliers
+from jaxls._constraints.primal_dual import PrimalDual
 from jaxls._inputs.bounds import Bounds
 from jaxls._problem.function import trace_function
 from jaxls.scipy import _fields, _methods
@@ -34,6 +35,7 @@ from jaxls.scipy._solve import (
 )
 from jaxls.status import Status
 
+_MOST_NEWTON = 150  # unknowns with constraints, beyond which differenced Hessians cost too much
 _REGIONS = "dogleg", "trust-ncg", "trust-exact"
 _SECOND_ORDER = "newton-cg", *_REGIONS, "trust-constr"
 _REPORTED = {
@@ -239,9 +241,10 @@ class _Task:
         self.call = traced or call.with_objective(self.own.objective(x0))
         self.is_traced = traced is not None
         if used := [row for row in rows if row.size]:
-            self.call = dataclasses.replace(
-                self.call, loop=Multipliers(WeightedRows(used, x0).rows)
-            )
+            objective: Any = self.call.problem.objective
+            has_hessian = traced is None or objective.has("hessian", call.x0)
+            loop = PrimalDual if has_hessian and len(x0) <= _MOST_NEWTON else Multipliers
+            self.call = dataclasses.replace(self.call, loop=loop(WeightedRows(used, x0).rows))
 
     def _described(self, result: Any, nit: int) -> OptimizeResult:
         own, name = self.own, self.name
