@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxls._backend import callbacks, eager, engines
 from jaxls._backend.cache import call_compiled, compiled, jitted, on_device
-from jaxls._backend.pieces import Pieces, solve_plainly
+from jaxls._backend.pieces import solve_plainly
 from jaxls._backend.progress_bar import require_plain_call
 from jaxls._backend.rows import best_of, solve_rows, with_levels
 from jaxls._backend.schedules import Schedule, calls_the_host, scheduled, with_fallback
@@ -21,8 +21,6 @@ from jaxls._tracing.trace import is_top_level, programs_in
 from jaxls.result import Result
 from jaxls.status import Status
 
-__all__ = ["Pieces"]
-
 
 def solve(call: Call, options: Options) -> Result:
     """The result, with its trees still as tuples of leaves."""
@@ -31,7 +29,7 @@ def solve(call: Call, options: Options) -> Result:
     if not is_top_level():
         engines.suits_numpy(call, call.x0, options.jit)
         # Whoever calls `vmap` has not asked for threads, which Python in f may not be safe in.
-        if any(calls_the_host(program._jaxpr) for program in programs_in(call)):
+        if any(calls_the_host(program.jaxpr) for program in programs_in(call)):
             options = dataclasses.replace(options, threads=1)
     with callbacks.by_number(call) as (call, raise_any):
         result = solve_now(call, options, raise_any)

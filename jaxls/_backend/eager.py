@@ -52,7 +52,7 @@ def beneath(function: Callable[[Any, Levels], Any], tree: Any) -> Any:
         return None
     skeleton, operands = split(tree)
     traced = [k for k, a in enumerate(operands) if isinstance(a, jax.core.Tracer)]
-    has_collective = any(uses_a_named_axis(program._jaxpr) for program in programs_in(tree))
+    has_collective = any(uses_a_named_axis(program.jaxpr) for program in programs_in(tree))
     if has_collective or any(_is_spread(operands[k]) for k in traced):
         return None
     structures: list[Any] = []

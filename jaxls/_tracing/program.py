@@ -41,11 +41,11 @@ class Program:
 
     def __init__(self, closed: Any, literals: dict[Position, Any], out_shapes: Any) -> None:
         jaxpr = opened(closed)
-        self._jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         self._constants, self._literals = len(closed.consts), literals
         self.out_shapes = out_shapes
         shapes, self._out_tree = jax.tree.flatten(out_shapes)
-        structure = fingerprint(self._jaxpr, literals)
+        structure = fingerprint(self.jaxpr, literals)
         self.has_rules = structure.has_rules
         self._key = structure, self._out_tree, tuple((a.shape, a.dtype) for a in shapes)
         self._hash = hash(self._key)
@@ -59,7 +59,7 @@ class Program:
     @functools.cached_property
     def entries(self) -> float:
         """How many its operations read and write in all. With a loop, that has no bound."""
-        every = list(equations(self._jaxpr))
+        every = list(equations(self.jaxpr))
         if any(e.primitive.name in ("while", "scan") for e in every):
             return math.inf
         return sum(getattr(v.aval, "size", 1) for e in every for v in (*e.invars, *e.outvars))
@@ -67,7 +67,7 @@ class Program:
     @functools.cached_property
     def _with_variables(self) -> Any:
         """The jaxpr with a variable for each lifted literal, and otherwise as JAX traced it."""
-        jaxpr, groups = self._jaxpr, by_dtype(self._literals).values()
+        jaxpr, groups = self.jaxpr, by_dtype(self._literals).values()
         new = {at: core.Var(self._literals[at].aval) for group in groups for at in group}
 
         def swapped(number: int, atoms: Any) -> list[Any]:

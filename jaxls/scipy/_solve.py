@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxls._api.calls import read_call, trace_call
-from jaxls._backend.driver import Pieces
 from jaxls._backend.numpy.run import NumpyEngine
 from jaxls._backend.numpy.stand_in import InPython
+from jaxls._backend.pieces import Pieces
 from jaxls._backend.schedules import Schedule
 from jaxls._core.options import Options
 from jaxls._inputs.bounds import Bounds
