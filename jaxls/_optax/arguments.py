@@ -125,7 +125,8 @@ def problem_of(
     whole = lambda p: with_leaves(params, jax.tree.leaves(p), lambda constant: constant)
     # The metrics are dropped before they are traced, so they may be anything and cost nothing.
     fun = lambda p, own, _: read(function(whole(p), **own), has_aux)[0]
-    is_block = lambda node: jax.tree.structure(node) == jax.tree.structure(params)
+    structure: Any = jax.tree.structure(params)
+    is_block = lambda node: structure == jax.tree.structure(node)
     of_trained = lambda node: trained(params, node) if is_block(node) else node
     jac = lambda p, _, own: jax.tree.map(of_trained, jac_fn(whole(p), **own), is_leaf=is_block)
     options = Options(jac=jac_fn and jac)
