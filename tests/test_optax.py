@@ -284,7 +284,8 @@ def test_a_stored_value_of_16_bits(dtype, of_loss):
         return w + updates, state
 
     state = opt.init(0 * target)
-    if of_loss != dtype:
+    assert state.value.dtype == np.float32  # as saved states have it
+    if of_loss != "float32":
         state = optax.tree.set(state, value=jnp.asarray(jnp.inf, of_loss))
     assert loss(jax.lax.fori_loop(0, 5, step, (0 * target, state))[0]) < 0.01
 

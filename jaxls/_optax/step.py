@@ -37,8 +37,7 @@ def first_state(stepper: Stepper, params: Any, memory: Any) -> SolverState:
     zero, none, no = jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0), jnp.asarray(False)
     search = stepper.search.start(None, Line(value=zero, slope=zero, iteration=none), zero + 1)[0]
     state = SolverState(
-        # `optax.value_and_grad_from_state` needs the dtype of the loss, which can only be guessed.
-        value=jnp.full((), jnp.inf, jnp.finfo(jnp.result_type(*x or (zero,))).dtype),
+        value=zero + jnp.inf,
         grad=with_leaves(params, vec.zeros_like(x)),
         grad_norm=zero,
         step_size=zero,
