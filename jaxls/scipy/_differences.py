@@ -126,7 +126,7 @@ class Differences:
         # The later choices serve where a neighbour is outside the function's domain.
         choices = [(side, np.where(fits, -side, 2 * side)), (side, 2 * side), (-side, -2 * side)]
         owner = group[0] if self.pattern is None else (self.pattern[:, group] @ group).astype(int)
-        found = []
+        found: list[_Measured] = []
         for offsets in choices if is_central else [(side,), (-side,)]:
             ends = np.tile(x, (len(offsets), 1))
             ends[:, group] = np.clip(x + np.array(offsets), *box)[:, group]
