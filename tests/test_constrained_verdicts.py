@@ -99,6 +99,8 @@ SOLVED = {
     "a steep row": (total, (lambda x: x[0] ** 2 * x[1], 4e6), 1e-3, [1, 1], [200, 100]),
     "a tiny can": (KNOWN["a can"][0], (volume, 1e-9), 0, [1, 1], [RADIUS / 1e4, RADIUS / 5e3]),
     "a huge can": (KNOWN["a can"][0], (volume, 1e12), 0, [1, 1], [RADIUS * 1e3, RADIUS * 2e3]),
+    "a flat row at the start": (lambda x: square(x - 2), (square, None, 2), -INF, [0, 0], [1, 1]),
+    "no length at the start": (total, (square, None, 2e-4), -INF, [0, 0], [-0.01, -0.01]),
     "a slack row at its tip": (square, (jnp.linalg.norm, None, 1), -INF, [0, 0], [0, 0]),
     "a start at the tip": (
         lambda x: square(x - 2),
@@ -140,7 +142,7 @@ def test_hard_designs_in_float32(name):
         bounds = Bounds(np.float32([lower] * 2))
         result = jaxls.minimize(fun, np.float32(start), bounds=bounds, constraints=Constraint(*row))
     assert result.success, result.message
-    assert_allclose(result.x, answer, rtol=1e-3, atol=1e-3 * (max(answer) or 1))
+    assert_allclose(result.x, answer, rtol=1e-3, atol=1e-3 * (np.abs(answer).max() or 1))
 
 
 gap = lambda x: jnp.r_[x[1] - x[0], x[1] - x[0]]

@@ -195,7 +195,11 @@ def test_leaps_are_taken_back_side_by_side_and_under_constraints():
     starts = np.array([[1.0, 2], [0, 1], [3, 2.9], [-5, 0]])
     assert_allclose(jaxls.minimize_batch(beside_a_well, starts, schedule="vmap").x, 3, rtol=1e-7)
     capped = jaxls.Constraint(lambda x: x[1], upper=2.5)
-    assert_allclose(jaxls.minimize(beside_a_well, starts[0], constraints=capped).x, [3, 2.5], 1e-7)
+    assert_allclose(
+        jaxls.minimize(beside_a_well, starts[0], constraints=capped, method="newton").x,
+        [3, 2.5],
+        1e-7,
+    )
 
 
 def test_a_wall_is_no_well():

@@ -76,7 +76,7 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> Any:
     def conditions(operands: Any) -> Any:
         given, rows, _ = skeleton.fill(operands)
         pinned = _pinned(given, x, duals)
-        inside = beside(given.space.sides, pinned)
+        inside = beside(rows, given.space.sides, pinned)
         grad = vec.sub(given.objective.evaluate(inside)[1], rows.pull(inside, y))
         slopes = jnp.where(is_free, vec.ravel(given.space.tangent(x, grad)), 0)
         return pinned, slopes, _gaps(rows, inside, duals)
@@ -112,7 +112,7 @@ def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, 
 
     def lagrangian(operands: Any) -> Array:
         given, rows, _ = skeleton.fill(operands)
-        inside = beside(given.space.sides, _pinned(given, x, duals))
+        inside = beside(rows, given.space.sides, _pinned(given, x, duals))
         pressure = jnp.sum(y * _gaps(rows, inside, duals))
         return given.objective.value(inside) - pressure.astype(value.dtype)
 

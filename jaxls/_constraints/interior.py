@@ -400,7 +400,7 @@ def with_direction(program: Program, it: Iterate) -> Iterate:
     is_least &= _is_level(program, it)
     is_near = jnp.where(it.is_restoring, is_least | is_restored(program, it), is_near)
     stage = first_of(
-        ((it.idle >= _PATIENCE) | (jnp.max(it.kinks) >= 2 * KINKED) | (shift > _MOST_SHIFT), STUCK),
+        ((it.idle >= _PATIENCE) | (jnp.max(it.kinks) >= KINKED) | (shift > _MOST_SHIFT), STUCK),
         (is_long | ~is_definite, DIRECTION),
         (is_near, NEAR),
         otherwise=TRIAL,

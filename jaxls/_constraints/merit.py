@@ -81,7 +81,7 @@ class Merit(Objective):
         merit = value + jnp.where(jnp.all(jnp.isfinite(c)), penalty, jnp.nan).astype(value.dtype)
         return (
             merit,
-            vec.sub(grad, self.rows.pull(beside(self.sides, x), multipliers)),
+            vec.sub(grad, self.rows.pull(beside(self.rows, self.sides, x), multipliers)),
             Terms(value, c, aux),
         )
 
@@ -96,7 +96,7 @@ class Merit(Objective):
 
     def _of_rows(self, x: Vector, curved: bool = True) -> Operator:
         _, multipliers, stiffness = self.implied(self.rows.values(x))
-        product = self.rows.second_order(beside(self.sides, x), -multipliers * curved)
+        product = self.rows.second_order(beside(self.rows, self.sides, x), -multipliers * curved)
         return lambda v: product(v, stiffness * product(v, self.rows.zeros())[1])[0]
 
     def product(self, x: Vector) -> Operator:

@@ -145,10 +145,13 @@ def lengths(program: Program, model: Model) -> Array:
     units = model.jacobian.terms(sizes) + gaps[n:]
     energy = jnp.sum(sizes * (jnp.abs(at.grad) + model.hessian.terms(sizes)))
     bends = jnp.max(jnp.where(jnp.eye(n, dtype=bool), jnp.abs(model.hessian.entries), 0), axis=1)
+    energy = jnp.where(energy > 0, energy, jnp.sum(at.grad * quotient(at.grad, bends)))
     rates = quotient(jnp.abs(model.jacobian.entries), units[:, None])
     # A row such as x ≥ 0 would only give x its own size back.
     rates = jnp.max(jnp.where(jnp.abs(rates * sizes[None, :] - 0.5) < 1e-3, 0, rates), axis=0)
     rates = jnp.maximum(rates, quotient(jnp.abs(at.grad), energy))
     rates = jnp.maximum(rates, jnp.sqrt(quotient(bends, energy)))
-    found = quotient(1, rates, quotient(jnp.abs(at.grad), bends))
+    # A length that would round x away comes from a slope that is itself only rounding.
+    found = quotient(1, rates)
+    found = jnp.where(program.eps * found > jnp.maximum(jnp.max(sizes), 1), 0, found)
     return jnp.minimum(jnp.maximum(found, sizes), (program.upper - program.lower)[:n])

@@ -34,12 +34,14 @@ def _clipped(array: Array) -> Array:
     return jnp.clip(array, jnp.finfo(array.dtype).min, jnp.finfo(array.dtype).max)
 
 
-def beside(sides: Sides, x: Vector) -> Vector:
+def beside(rows: Rows, sides: Sides, x: Vector) -> Vector:
     """A neighbour of x inside the box, at which to differentiate the constraints.
 
     At the tip of a norm, or at √0, one row has no derivative. Its NaN would spread to the others,
     even if it is slack.
     """
+    if rows.matrices is None:  # they are a SciPy program's, and each new point costs calls
+        return x
     eps, size = vec.epsilon(x), jnp.minimum(linalg.magnitude(vec.ravel(x)), 1)
     gaps = vec.each(lambda a: jnp.where(a == 0, eps**1.5 * size, eps * jnp.abs(a)), x)
     step = vec.times(gaps, vec.noise_like(x))
@@ -163,7 +165,7 @@ class Raveled:
 
     def products(self, x: Vector, multipliers: Array, weight: Any = 1) -> tuple[Products, Products]:
         """The Jacobian and the Hessian, along any manifold."""
-        x, rows = beside(self.problem.space.sides, x), self.rows
+        x, rows = beside(self.rows, self.problem.space.sides, x), self.rows
         space = self.problem.space.holding(vec.each(lambda a: jnp.zeros(a.shape, jnp.int8), x))
         hessian = hessian_on_face(Problem(self._lagrangian(multipliers, weight), space), x)
         bend = lambda v: finite(vec.ravel(hessian(self.tree(v))))
@@ -173,6 +175,21 @@ class Raveled:
         )
         return jacobian, Products(times=bend, transposed=bend)
 
+    def _matrices(self, x: Vector, multipliers: Array, weight: Any) -> tuple[Array, Array]:
+        """At x, or if they are not finite there, beside it. The loop keeps it to one copy of f."""
+        matrices: Any = self.rows.matrices
+
+        def attempt(carry: Any) -> Any:
+            at = vec.select(carry[0] == 0, x, beside(self.rows, self.problem.space.sides, x))
+            jacobian, bend = matrices.evaluate((*at, multipliers))[2]
+            own = jnp.where(weight, _hessian(self.problem.objective, at), 0)
+            is_finite = jnp.isfinite(jnp.sum(jacobian) + jnp.sum(own) + jnp.sum(bend))
+            found = finite(jacobian), finite(own) - finite(bend)
+            return vec.cast_like((carry[0] + 1 + is_finite, found), carry)
+
+        start = jnp.int32(0), tuple(jnp.zeros(a.shape, a.dtype) for a in matrices.shapes[1])
+        return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, start)[1]
+
     def model(self, at: Sample, multipliers: Array, weight: Any = 1) -> Model:
         x, space = self.tree(at.x), self.problem.space
         is_steep = jnp.abs(at.grad) >= min(jnp.finfo(leaf.dtype).max for leaf in x)
@@ -181,9 +198,7 @@ class Raveled:
         if not self.is_dense:
             return Model(at, multipliers, *self.products(x, multipliers))
         if space.is_flat and self.has_curvature and self.rows.matrices is not None:
-            x = beside(space.sides, x)
-            jacobian, bend = map(finite, self.rows.matrices.evaluate((*x, multipliers))[2])
-            hessian = jnp.where(weight, finite(_hessian(self.problem.objective, x)), 0) - bend
+            jacobian, hessian = self._matrices(x, multipliers, weight)
         else:
             of_rows, of_slopes = self.products(x, multipliers, weight)
             jacobian = one_by_one(of_rows.transposed, multipliers)
