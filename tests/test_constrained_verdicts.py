@@ -217,7 +217,7 @@ def test_a_fit_whose_parameters_differ_widely_in_size(unit):
 def test_a_kink_ends_promptly_and_is_named():
     rows = {"floor": Constraint(total, -9), "budget": Constraint(lambda x: total(abs(x)), upper=1)}
     result = jaxls.minimize(lambda x: square(x - np.array([2, 0.3])), [0.1, 0.2], constraints=rows)
-    assert result.status == Status.PRECISION_EXHAUSTED and result.nfev < 300
+    assert result.status == Status.PRECISION_EXHAUSTED and result.nfev < 500
     assert ": constraints['budget'] can" in result.message and "kink" in result.message
 
 

@@ -145,7 +145,9 @@ def lengths(program: Program, model: Model) -> Array:
     units = model.jacobian.terms(sizes) + gaps[n:]
     energy = jnp.sum(sizes * (jnp.abs(at.grad) + model.hessian.terms(sizes)))
     bends = jnp.max(jnp.where(jnp.eye(n, dtype=bool), jnp.abs(model.hessian.entries), 0), axis=1)
-    energy = jnp.where(energy > 0, energy, jnp.sum(at.grad * quotient(at.grad, bends)))
+    # At x = 0 Newton's gain stands in, but not from a bound, where curvature may be infinite.
+    gains = jnp.where(gaps[:n] > 0, at.grad * quotient(at.grad, bends), 0)
+    energy = jnp.where(energy > 0, energy, jnp.sum(gains))
     rates = quotient(jnp.abs(model.jacobian.entries), units[:, None])
     # A row such as x ≥ 0 would only give x its own size back.
     rates = jnp.max(jnp.where(jnp.abs(rates * sizes[None, :] - 0.5) < 1e-3, 0, rates), axis=0)
