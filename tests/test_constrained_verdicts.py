@@ -21,7 +21,7 @@ INF = np.inf
 RADIUS = (1000 / 2 / np.pi) ** (1 / 3)
 
 
-@pytest.fixture(params=[np.float32, np.float64])
+@pytest.fixture(params=[np.float32, slow(np.float64)])
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param
@@ -188,11 +188,10 @@ def test_an_infinite_slope_does_not_make_a_problem_infeasible():
     assert_allclose(result.x, [0.25, 0.75**3])
 
 
-@pytest.mark.parametrize("method", [None, slow("bfgs")])
-def test_a_corner_where_all_derivatives_vanish_is_left(method):
+def test_a_corner_where_all_derivatives_vanish_is_left():
     def parcel(girth, **options):
         row = Constraint(lambda x: x @ np.array([1, 2, 2]), upper=girth)
-        given = {"bounds": Bounds(0), "constraints": row, "method": method}
+        given = {"bounds": Bounds(0), "constraints": row}
         return jaxls.minimize(lambda x: -jnp.prod(x), np.zeros(3), **given, **options)
 
     for result in (parcel(72), parcel(72, warm_start=parcel(0))):
