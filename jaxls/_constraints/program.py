@@ -187,7 +187,7 @@ class Raveled:
             found = finite(jacobian), finite(own) - finite(bend)
             return vec.cast_like((carry[0] + 1 + is_finite, found), carry)
 
-        start = jnp.int32(0), tuple(jnp.zeros(a.shape, a.dtype) for a in matrices.shapes[1])
+        start: Any = jnp.int32(0), tuple(jnp.zeros(a.shape, a.dtype) for a in matrices.shapes[1])
         return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, start)[1]
 
     def model(self, at: Sample, multipliers: Array, weight: Any = 1) -> Model:
