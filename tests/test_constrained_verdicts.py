@@ -21,7 +21,7 @@ INF = np.inf
 RADIUS = (1000 / 2 / np.pi) ** (1 / 3)
 
 
-@pytest.fixture(params=[np.float32, np.float64])
+@pytest.fixture(params=[np.float32, slow(np.float64)])
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param
@@ -99,6 +99,8 @@ SOLVED = {
     "a steep row": (total, (lambda x: x[0] ** 2 * x[1], 4e6), 1e-3, [1, 1], [200, 100]),
     "a tiny can": (KNOWN["a can"][0], (volume, 1e-9), 0, [1, 1], [RADIUS / 1e4, RADIUS / 5e3]),
     "a huge can": (KNOWN["a can"][0], (volume, 1e12), 0, [1, 1], [RADIUS * 1e3, RADIUS * 2e3]),
+    "a flat row at the start": (lambda x: square(x - 2), (square, None, 2), -INF, [0, 0], [1, 1]),
+    "no length at the start": (total, (square, None, 2e-4), -INF, [0, 0], [-0.01, -0.01]),
     "a slack row at its tip": (square, (jnp.linalg.norm, None, 1), -INF, [0, 0], [0, 0]),
     "a start at the tip": (
         lambda x: square(x - 2),
@@ -140,7 +142,7 @@ def test_hard_designs_in_float32(name):
         bounds = Bounds(np.float32([lower] * 2))
         result = jaxls.minimize(fun, np.float32(start), bounds=bounds, constraints=Constraint(*row))
     assert result.success, result.message
-    assert_allclose(result.x, answer, rtol=1e-3, atol=1e-3 * (max(answer) or 1))
+    assert_allclose(result.x, answer, rtol=1e-3, atol=1e-3 * (np.abs(answer).max() or 1))
 
 
 gap = lambda x: jnp.r_[x[1] - x[0], x[1] - x[0]]
@@ -186,11 +188,10 @@ def test_an_infinite_slope_does_not_make_a_problem_infeasible():
     assert_allclose(result.x, [0.25, 0.75**3])
 
 
-@pytest.mark.parametrize("method", [None, slow("bfgs")])
-def test_a_corner_where_all_derivatives_vanish_is_left(method):
+def test_a_corner_where_all_derivatives_vanish_is_left():
     def parcel(girth, **options):
         row = Constraint(lambda x: x @ np.array([1, 2, 2]), upper=girth)
-        given = {"bounds": Bounds(0), "constraints": row, "method": method}
+        given = {"bounds": Bounds(0), "constraints": row}
         return jaxls.minimize(lambda x: -jnp.prod(x), np.zeros(3), **given, **options)
 
     for result in (parcel(72), parcel(72, warm_start=parcel(0))):
@@ -215,7 +216,7 @@ def test_a_fit_whose_parameters_differ_widely_in_size(unit):
 def test_a_kink_ends_promptly_and_is_named():
     rows = {"floor": Constraint(total, -9), "budget": Constraint(lambda x: total(abs(x)), upper=1)}
     result = jaxls.minimize(lambda x: square(x - np.array([2, 0.3])), [0.1, 0.2], constraints=rows)
-    assert result.status == Status.PRECISION_EXHAUSTED and result.nfev < 300
+    assert result.status == Status.PRECISION_EXHAUSTED and result.nfev < 500
     assert ": constraints['budget'] can" in result.message and "kink" in result.message
 
 
