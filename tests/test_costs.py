@@ -25,9 +25,9 @@ def peak(p):
     [
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6}, 1300),
         (jaxls.minimize, rosenbrock, {"gtol": 1e-6, "bounds": jaxls.Bounds(0)}, 1650),
-        (jaxls.minimize, rosenbrock, {}, 5200),
-        (jaxls.minimize, rosenbrock, {"verify": "quick"}, 2600),
-        (jaxls.least_squares, valley, {}, 6300),
+        (jaxls.minimize, rosenbrock, {}, 5500),
+        (jaxls.minimize, rosenbrock, {"verify": "quick"}, 2700),
+        (jaxls.least_squares, valley, {}, 6200),
     ],
 )
 def test_operations_in_the_program(solve, fun, options, most):

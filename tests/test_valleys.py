@@ -195,11 +195,11 @@ def test_leaps_are_taken_back_side_by_side_and_under_constraints():
     starts = np.array([[1.0, 2], [0, 1], [3, 2.9], [-5, 0]])
     assert_allclose(jaxls.minimize_batch(beside_a_well, starts, schedule="vmap").x, 3, rtol=1e-7)
     capped = jaxls.Constraint(lambda x: x[1], upper=2.5)
-    assert_allclose(
-        jaxls.minimize(beside_a_well, starts[0], constraints=capped, method="newton").x,
-        [3, 2.5],
-        1e-7,
-    )
+    solve = lambda start, **named: jaxls.minimize(beside_a_well, start, constraints=capped, **named)
+    assert_allclose(solve(starts[0], method="newton").x, [3, 2.5], 1e-7)
+    # Primal-dual steps have no way back, but must not take the well for a minimum.
+    for found in map(solve, [*starts, np.array([2.0, 2])]):
+        assert bool(found.success) == np.allclose(found.x, [3, 2.5])
 
 
 def test_a_wall_is_no_well():

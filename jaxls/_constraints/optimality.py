@@ -266,19 +266,32 @@ def _probed(program: Program, verdict: Verdict, weakness: _Weakness, budget: Arr
     """Where curvature vanishes, only values can tell a minimum from x³ or −x⁴."""
     at, missed = verdict.at, violations(program, verdict.at)
     prices = jnp.where(verdict.active[len(at.x) :] != 0, 2 * jnp.abs(verdict.multipliers), jnp.inf)
+    nudge = ULPS * program.eps * at.x * vec.noise_like((at.x,))[0]
+    steps = jnp.concatenate(
+        [nudge[None], jnp.outer(jnp.array(_PROBES, at.x.dtype), weakness.direction)]
+    )
 
     def probe(number: Array, lowest: tuple[Array, Array]) -> tuple[Array, Array]:
-        """By an exact penalty function."""
-        step = jnp.asarray(_PROBES, at.x.dtype)[number] * weakness.direction
-        there = program.sample(program.moved(at.x, step))
+        """By an exact penalty function. The first is for noise, which makes the rise NaN."""
+        there = program.sample(program.moved(at.x, steps[number]))
         more = violations(program, there) - missed
-        rise = (there.value - at.value).astype(more.dtype)
-        rise += jnp.sum(jnp.where(more <= 0, 0, prices * more))
-        return select(rise < lowest[0], (rise, there.x), lowest)
+        change = (there.value - at.value).astype(more.dtype)
+        rise = change + jnp.sum(jnp.where(more <= 0, 0, prices * more))
+        by_slopes = jnp.sum((jnp.abs(at.grad) + jnp.abs(there.grad)) * jnp.abs(there.x - at.x))
+        # If the last digits of x leave f under a third of its own, rounding has dug the minimum.
+        allowed = program.eps ** (1 / 3) * jnp.abs(at.value) + weakness.margin + by_slopes
+        is_noise = jnp.abs(change) > allowed
+        found = select(rise < lowest[0], (rise, there.x), lowest)
+        return select(number == 0, (jnp.where(is_noise, jnp.nan, lowest[0]), at.x), found)
 
-    count = len(_PROBES) * vec.count(verdict.evaluations + len(_PROBES) <= budget)
+    count = len(steps) * vec.count(verdict.evaluations + len(steps) <= budget)
     rise, x = lax.fori_loop(jnp.int32(0), count, probe, (-weakness.margin, at.x))
-    outcome = first_of((count == 0, SPENT), (rise < -weakness.margin, SADDLE), otherwise=PASSED)
+    outcome = first_of(
+        (count == 0, SPENT),
+        (jnp.isnan(rise), FAILED),
+        (rise < -weakness.margin, SADDLE),
+        otherwise=PASSED,
+    )
     return verdict._replace(
         outcome=outcome, at=at._replace(x=x), evaluations=verdict.evaluations + count
     )
