@@ -38,6 +38,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.verdicts
 	$(BIN)/python -m bench.no_start
+	$(BIN)/python -m bench.profiles
+	$(BIN)/python -m bench.constrained
+	$(BIN)/python -m bench.training
+	$(BIN)/python -m bench.minibatches
 	$(BIN)/python -m bench.choosing
 	$(BIN)/python -m bench.report
 

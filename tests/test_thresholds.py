@@ -158,7 +158,7 @@ def a_scan_does_not_step_over_the_fall_beside_an_inflection():
     assert outcome(fun, [1, 0]) == Outcome.LOWER
 
 
-@needs(SHARP=0)
+@needs(SHARP=0.9)
 def a_tail_that_was_far_overshot_is_no_hinge():
     assert outcome(tail, [1e4, 1]) == Outcome.PLATEAU
 

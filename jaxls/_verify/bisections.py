@@ -39,6 +39,9 @@ def dies_away(seen: Inspection, samples: Samples, direction: Vector) -> Array:
     outside = samples.at(jnp.argmax(jnp.where(is_outside, pairs.step, -1)))
     decay = quotient(inside.change, inside.slope)
     sharpens = quotient(inside.twin_change, inside.twin_slope) > limits.SHARP * decay
+    # Slopes may be noise, so the values too must grow no faster than the highest power allows.
+    power, gap = limits.INWARD / (limits.SHARP - 1), inside.twin_step - inside.step
+    sharpens &= inside.twin_change < inside.change * (1 + gap / decay / power) ** power
     is_a_hinge = (decay > 0) & (decay * length < limits.LOCAL) & sharpens
     # Rounding makes f jump, beyond what its slope explains, when a variable that cancels grows.
     # A great jump is a feature of f that is narrower than the last interval.

@@ -163,9 +163,8 @@ def measure(
     step = vec.shared(select(newton.length > 0, newton.step, vec.neg(solve(point.grad))))
     slope = space.inner(x, point.grad, step)
     strong = -slope > weak * weighted_square(space, x, step, scales.diagonal)
-    doubt = vec.shared(
-        select(newton.indefinite & ~pushed.negative, newton.last_direction, pushed.rest)
-    )
+    is_new = newton.indefinite & ~pushed.negative
+    doubt = vec.shared(select(is_new, newton.last_direction, pushed.rest))
     weight = quotient(1, relative(space, x, doubt, scales.reach))
     along = weight * space.inner(x, point.grad, doubt)
     doubt_curvature = weight * weighted_square(space, x, doubt, scales.diagonal) * weight

@@ -145,9 +145,8 @@ def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan
     pairs, last = samples.all, samples.at(samples.taken - 1)
     response = vec.shared(response_of(side, line, samples))
     # A bisection may find a valley that the scan stepped over.
-    fell = jnp.where(
-        line.is_scan, samples.readings == Reading.FELL.value, pairs.change < -line.level
-    )
+    is_fall = samples.readings == Reading.FELL.value
+    fell = jnp.where(line.is_scan, is_fall, pairs.change < -line.level)
     falls = jnp.where(fell & (scan.line != WAY_BACK), pairs.change, 0)
     lowest = jnp.argmin(falls)
     is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
