@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxls
 from jaxls import Bounds, Status
 from jaxls._core.options import Options
-from jaxls._core.target import tracing_for
+from jaxls._linalg.target import tracing_for
 from jaxls._problem.function import trace_function
 from jaxls._problem.inside import evaluate_from_inside
 from jaxls._problem.sides import Sides

@@ -29,7 +29,7 @@ from jaxls._solve.saved import FORMAT_VERSION, ConstrainedState, SolveState
 from jaxls._solve.solve import Rounds
 from jaxls._solve.starts import read_starts
 from jaxls._solve.tolerances import Tolerances
-from jaxls._tracing.trace import Closure, example, is_top_level, trace
+from jaxls._tracing.trace import Closure, example, is_top_level, precise_products, trace
 from jaxls._verify.inspection import is_small
 
 DEFAULT_MAXITER = 10_000
@@ -250,6 +250,7 @@ def _with_constraints(call: Call, rows: Rows, options: Options) -> Call:
     return dataclasses.replace(call, loop=PrimalDual(rows, warm), stepper=stepper, warm_memory=None)
 
 
+@precise_products()
 def trace_call(
     call: Call, tracer: Any, fun: Any, args: Any, options: Options, constraint_args: Any = None
 ) -> Call:

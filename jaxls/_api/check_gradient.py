@@ -17,6 +17,7 @@ from jaxls._linalg.vectors import Vector
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
+from jaxls._tracing.trace import precise_products
 from jaxls._verify.certificate import neighbour, unexplained
 from jaxls._verify.thresholds import NEIGHBOURS
 
@@ -161,7 +162,8 @@ def check_gradient(
         Nocedal & Wright, Numerical Optimization, section 8.1.
     """
     leaves, treedef = flatten_start(x, "x")
-    objective = trace_function(
-        fun, treedef, leaves, as_args(args), Options(has_aux=has_aux, jac=jac)
-    )
+    with precise_products():
+        objective = trace_function(
+            fun, treedef, leaves, as_args(args), Options(has_aux=has_aux, jac=jac)
+        )
     return run(_compare_slopes, Problem(objective, Space()), leaves)

@@ -13,6 +13,7 @@ from jaxls._core.parts import as_operand, require, require_size
 from jaxls._core.printing import is_concrete, sentences
 from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.method import MAX_DENSE, read_space
 from jaxls._problem import spectrum
@@ -20,6 +21,7 @@ from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT
 from jaxls._solve.tangents import constant
+from jaxls._tracing.trace import precise_products
 from jaxls._verify import thresholds
 from jaxls._verify.certificate import Conclusion, Outcome, certify, follows_model, probe_nearby
 from jaxls._verify.curvature import hessian_products
@@ -117,7 +119,7 @@ def examine(
     nearby, meter = probe_nearby(seen, True, meter)
     first = certify(seen, nearby)
     look = lambda _: inquire(seen, nearby, first, meter)[0]
-    ending = vec.seldom(first.outcome == Outcome.DOUBT.value, look, first)
+    ending = seldom(first.outcome == Outcome.DOUBT.value, look, first)
     found = first_of((_is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome)
     curvature = seen.curvature
     minimum, grad_norm = found == Outcome.MINIMUM.value, space.gradient_size(x, point.grad)
@@ -217,7 +219,8 @@ def check_optimality(
         read_space(manifold, bounds, treedef, leaves),
         Options(has_aux=has_aux, autodiff=autodiff),
     )
-    objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
+    with precise_products():
+        objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
     dense = n <= _DEFAULT_DENSE if dense is None else dense
     return run(_examine, Problem(objective, space), leaves, gtol, dense, min(lanczos_steps, 4 * n))
 

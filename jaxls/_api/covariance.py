@@ -25,6 +25,7 @@ from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls._solve.implicit import hessian_on_face
 from jaxls._solve.tangents import constant
+from jaxls._tracing.trace import precise_products
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import Axes, conjugate_axes
 from jaxls.status import Status
@@ -158,6 +159,7 @@ def covariance(
         read_space(None, bounds, treedef, leaves),
         Options(has_aux=has_aux, autodiff=autodiff),
     )
-    objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
+    with precise_products():
+        objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
     found = run(covariance_at, Problem(objective, space), leaves)
     return found._replace(stderr=treedef.unflatten(found.stderr))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxls._api.calls import read_call, trace_call
 from jaxls._api.least_squares import for_a_fit
 from jaxls._backend.cache import call_compiled
-from jaxls._backend.driver import solve
+from jaxls._backend.driver import solve, solve_within
 from jaxls._backend.engines import run
 from jaxls._core.options import OF_BATCHES, OF_FUNCTIONS, read_options
 from jaxls._core.parts import require_choice
@@ -135,7 +135,14 @@ def _intervals(call: Call, x: Any, result: Result, errors: Errors, data: Data, t
     quantile = jnp.where(data.known_variance > 0, table[-1], student(table, errors.dof))
     rise, covariance = quantile**2 * errors.rise, quantile**2 * errors.covariance
     return profile_intervals(
-        call, x, result.fun, result.jac, rise, covariance, result.success & (rise < jnp.inf)
+        solve_within,
+        call,
+        x,
+        result.fun,
+        result.jac,
+        rise,
+        covariance,
+        result.success & (rise < jnp.inf),
     )
 
 

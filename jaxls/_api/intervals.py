@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxls._api.calls import read_call, trace_call
 from jaxls._api.covariance import covariance_at, require_invertible
+from jaxls._backend.driver import solve_within
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
 from jaxls._fits.intervals import (
@@ -26,7 +27,14 @@ def _intervals(call: Call, x: Vector, quantile: Any) -> Intervals:
     call, x = constant((call, x))
     found, (value, slopes, _) = covariance_at(call.problem, x), call.problem.objective(x)
     return profile_intervals(
-        call, x, value, slopes, quantile**2 / 2, quantile**2 * found.matrix, found.success
+        solve_within,
+        call,
+        x,
+        value,
+        slopes,
+        quantile**2 / 2,
+        quantile**2 * found.matrix,
+        found.success,
     )
 
 

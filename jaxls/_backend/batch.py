@@ -1,6 +1,7 @@
 """Run a batch of calls, on every core or device."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,8 @@ from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, require_choice
 from jaxls._linalg import vectors as vec
 from jaxls._solve.call import Call
-from jaxls._tracing.trace import Batched, is_staged, is_top_level, split_data
+from jaxls._tracing.effects import calls_the_host
+from jaxls._tracing.trace import Batched, is_staged, is_top_level, programs_in, split_data
 from jaxls.result import Result
 
 Finish = Callable[[Call, Result], Any]
@@ -37,8 +39,21 @@ def solve_batch(call: Call, finish: Finish, options: Options) -> Any:
     require_choice("schedule", options.schedule, SCHEDULES)
     if options.progress:
         require_plain_call()
+    _warn_if_refused(call, options.schedule)
     with callbacks.by_number(call) as (call, _):
         return _solve(call, finish, options)
+
+
+def _warn_if_refused(call: Call, schedule: str) -> None:
+    is_hosted = call.monitor.callback or any(calls_the_host(p.jaxpr) for p in programs_in(call))
+    if is_hosted and schedule in ("lanes", "vmap"):
+        warnings.warn(
+            f'schedule="{schedule}" is refused, and the problems are solved one by one. Side by '
+            "side, a finished problem would go on calling `callback=` or the objective's own "
+            'callbacks. Remove those, or pass schedule="map".',
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _solve(call: Call, finish: Finish, options: Options) -> Any:

@@ -12,11 +12,13 @@ from jaxls._backend.cache import call_compiled, compiled, jitted, on_device
 from jaxls._backend.pieces import solve_plainly
 from jaxls._backend.progress_bar import require_plain_call
 from jaxls._backend.rows import best_of, solve_rows, with_levels
-from jaxls._backend.schedules import Schedule, calls_the_host, scheduled, with_fallback
+from jaxls._backend.schedules import Schedule, scheduled, with_fallback
 from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, split
 from jaxls._inputs.start import leaf_path
+from jaxls._linalg.target import for_cpu
 from jaxls._solve.call import Call, whole
+from jaxls._tracing.effects import calls_the_host
 from jaxls._tracing.trace import is_top_level, programs_in
 from jaxls.result import Result
 from jaxls.status import Status
@@ -90,6 +92,13 @@ def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Resul
     return call.loop.differentiable(
         call, jitted(_without_derivatives, skeleton, schedule)(constants)
     )
+
+
+def solve_within(call: Call) -> Result:
+    """A solve inside a loop of jaxls's own, which a `vmap` around that loop schedules as a batch."""
+    if for_cpu():  # the loop is being traced for NumPy
+        return whole(call)
+    return scheduled(whole, *split(call), Schedule(single_kernel=False))
 
 
 def _refuse_if_off_manifold(call: Call, result: Result) -> None:

@@ -11,8 +11,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching
 
-from jaxls._backend.schedules import uses_a_named_axis
 from jaxls._core.parts import split
+from jaxls._tracing.effects import uses_a_named_axis
 from jaxls._tracing.trace import is_staged, programs_in
 
 # For each `vmap`, from the outermost, which operands it maps.

@@ -12,8 +12,8 @@ import numpy as np
 from jaxls._backend.cache import call_compiled
 from jaxls._backend.numpy.run import NumpyEngine
 from jaxls._core.parts import MAX_COMPILED, split
-from jaxls._core.target import default_is_cpu
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import default_is_cpu
 from jaxls._tracing.trace import is_top_level
 
 # NumPy spends about 0.3 ms around each call of the objective, and compiling takes a few seconds.

@@ -18,7 +18,7 @@ from jaxls._backend.schedules import Schedule, scheduled, with_fallback
 from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, split
 from jaxls._solve import starts
-from jaxls._solve.call import NO_LIMIT, Call, Pulse, whole
+from jaxls._solve.call import NO_LIMIT, Call, Pulse, advance, whole
 from jaxls._solve.solve import first_part, second_part
 from jaxls.result import Result
 from jaxls.status import Status
@@ -65,7 +65,7 @@ def _begin(call: Call) -> Any:
 
 def _advance(call: Call, running: Any, evaluations: Any) -> tuple[Any, Pulse]:
     done = call.loop.pulse(call, running).nfev
-    running = call.loop.advance(call, running, done + lax.min(evaluations, NO_LIMIT - done))
+    running = advance(call, running, done + lax.min(evaluations, NO_LIMIT - done))
     return running, call.loop.pulse(call, running)
 
 

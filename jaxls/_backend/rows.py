@@ -17,7 +17,7 @@ from jaxls._backend.schedules import Schedule, scheduled, with_fallback
 from jaxls._backend.threads import Rows, for_each_row, shape_of, split_rows, view
 from jaxls._core.options import Options
 from jaxls._core.parts import split
-from jaxls._core.target import default_is_cpu
+from jaxls._linalg.target import default_is_cpu
 from jaxls._solve import starts
 from jaxls._solve.call import Call, whole
 from jaxls._solve.solve import first_part, second_part

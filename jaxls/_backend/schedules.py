@@ -2,30 +2,32 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.extend import core
 
 from jaxls._backend import kernel, sharding
-from jaxls._backend.lanes import in_lanes
+from jaxls._backend.layouts import Function, in_groups, in_one_kernel, one_by_one, side_by_side
 from jaxls._backend.primitive import Target, apply, pruned
+from jaxls._backend.stages import Problems, in_stages
 from jaxls._core.parts import MAX_COMPILED, Skeleton, part
-from jaxls._core.target import default_is_cpu, tracing_for
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import default_is_cpu, tracing_for
 from jaxls._solve import solve
+from jaxls._tracing.effects import calls_the_host, checks_errors, uses_a_named_axis
 from jaxls._tracing.fingerprint import equations, opened
 from jaxls._tracing.trace import mesh_of
 
 SCHEDULES = ("auto", "map", "lanes", "vmap")
-_CPU_LANES, _ACCELERATOR_LANES = 128, 4096
+_CPU_LANES = 128
+_QUEUED = 32  # problems for each lane of a CPU, whose states wait in memory
+_MOST_BYTES = 2**32  # for the problems side by side on an accelerator
+_ARRAYS_AT_ONCE = 8  # a solve holds about this many arrays as large as its largest
 _SHARED_ENTRIES = 2**15  # from which one product with shared data beats many
 _DISPATCHED_ENTRIES = 1024  # up to which an operation costs less than its dispatch
-
-Function = Callable[..., Sequence[Any]]
 
 
 @part
@@ -40,54 +42,6 @@ def _only(outputs: Sequence[int], function: Function) -> Function:
     return lambda *a: core.jaxpr_as_fun(pruned(jax.make_jaxpr(function)(*a), outputs))(*a)
 
 
-def _one_by_one(function: Function, mapped: Sequence[bool]) -> Function:
-    def each(*operands: Any) -> Any:
-        def one(rows: list[Any]) -> Any:
-            remaining = iter(rows)
-            return function(
-                *(next(remaining) if b else a for a, b in zip(operands, mapped, strict=True))
-            )
-
-        return lax.map(one, [a for a, b in zip(operands, mapped, strict=True) if b])
-
-    return each
-
-
-def _in_one_kernel(function: Function, mapped: Sequence[bool], size: int) -> Function:
-    """As `_one_by_one`, with the loop in the kernel, so that no problem pays for a dispatch."""
-
-    def one(k: Any, operands: Sequence[Any]) -> Sequence[Any]:
-        row = lambda a: lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
-        return function(*(row(a) if b else a for a, b in zip(operands, mapped, strict=True)))
-
-    def fill(*arrays: Any) -> list[Any]:
-        def write(k: Any, outputs: list[Any]) -> list[Any]:
-            return [
-                lax.dynamic_update_index_in_dim(a, new, k, 0, allow_negative_indices=False)
-                for a, new in zip(outputs, one(k, arrays[: len(mapped)]), strict=True)
-            ]
-
-        return lax.fori_loop(0, size, write, list(arrays[len(mapped) :]))
-
-    def each(*operands: Any) -> list[Any]:
-        # Made outside, as XLA would share the work of a large array among threads.
-        outputs = [jnp.zeros((size, *a.shape), a.dtype) for a in jax.eval_shape(one, 0, operands)]
-        return kernel.as_one_kernel(fill)(*operands, *outputs)
-
-    return each
-
-
-def _side_by_side(function: Function, mapped: Sequence[bool]) -> Function:
-    return jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
-
-
-def calls_the_host(jaxpr: Any) -> bool:
-    """Side by side, a finished problem would go on calling it, and with numbers of no meaning."""
-    return bool(jaxpr.effects) or any(
-        "callback" in e.primitive.name for e in equations(opened(jaxpr))
-    )
-
-
 class _Plan:
     jaxpr: Any
 
@@ -97,9 +51,9 @@ class _Plan:
     def batched(self, operands: Sequence[Any], mapped: Sequence[bool]) -> Sequence[Any]:
         rows = [a for a, is_mapped in zip(operands, mapped, strict=True) if is_mapped]
         if spread := [a for a in rows if sharding.spec_of(a)[0]]:
-            each = _one_by_one(core.jaxpr_as_fun(self.jaxpr), mapped)
+            each = one_by_one(core.jaxpr_as_fun(self.jaxpr), mapped)
             return sharding.gathered(each, jax.typeof(spread[0]).sharding, operands, mapped)
-        each = _one_by_one(lambda *row: apply(self, *row), mapped)  # type: ignore[arg-type]
+        each = one_by_one(lambda *row: apply(self, *row), mapped)  # type: ignore[arg-type]
         return apply(
             Many(self, mapped, rows[0].shape[0], jax.make_jaxpr(each)(*operands)), *operands
         )
@@ -110,8 +64,8 @@ class _Plan:
     def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
         raise NotImplementedError
 
-    def together(self, many: "Many", target: Target) -> Function | None:
-        """How to solve a batch of these side by side, or None to solve them one by one."""
+    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+        """How to solve nested batches of these side by side, or None to solve them one by one."""
         raise NotImplementedError
 
 
@@ -126,11 +80,6 @@ class One(_Plan):
     @property
     def _call(self) -> Any:
         return self.skeleton.fill(self.jaxpr.in_avals)
-
-    @property
-    def _refills(self) -> bool:
-        """Whether a lane can take a new problem as soon as its own has ended."""
-        return isinstance(self._call.loop, solve.Rounds)
 
     def _function(self, cpu: bool) -> Function:
         if cpu == self.traced_for_cpu or calls_the_host(self.jaxpr):
@@ -154,41 +103,59 @@ class One(_Plan):
             return core.jaxpr_as_fun(jaxpr)
         return kernel.as_one_kernel(core.jaxpr_as_fun(jaxpr))
 
-    def _kind(self, many: "Many", target: Target) -> str:
+    def _sizes(self, levels: Sequence["Many"]) -> tuple[list[Any], list[Any]]:
+        """The entries of each array that all problems share, and of each that a solve makes."""
+        inputs = zip(self.jaxpr.in_avals, *(many.mapped for many in levels), strict=True)
+        made = [v.aval for e in equations(opened(self.jaxpr)) for v in e.outvars]
+        shared = [aval.size for aval, *mapped in inputs if not any(mapped)]
+        return shared, [getattr(aval, "size", 0) for aval in made]
+
+    def _kind(self, levels: Sequence["Many"], target: Target) -> str:
         if self.schedule.kind != "auto":
             return self.schedule.kind
         if not target.cpu:
             return "lanes"
-        learner = self._call.stepper.learner
-        # Side by side, every problem pays for each rare branch: an indefinite Hessian's
-        # eigenvalues, or another round of multipliers.
-        if not self._refills or (learner.dense and learner.uses_hessian):
+        learner, (shared, made) = self._call.stepper.learner, self._sizes(levels)
+        # Side by side, all problems pay when one needs eigenvalues, or a round of multipliers.
+        has_dear_branches = not isinstance(self._call.loop, solve.Rounds) or (
+            learner.dense and learner.uses_hessian
+        )
+        if has_dear_branches or len(levels) > 1 or self.is_one_kernel(target):
             return "map"
-        inputs = zip(self.jaxpr.in_avals, many.mapped, strict=True)
-        shared = [aval.size for aval, is_mapped in inputs if not is_mapped]
-        made = [
-            getattr(v.aval, "size", 0) for e in equations(opened(self.jaxpr)) for v in e.outvars
-        ]
-        if self.is_one_kernel(target) or not all(map(vec.is_known, shared + made)):
+        if not all(map(vec.is_known, shared + made)):
             return "map"
         # Side by side, problems share the cost of dispatch, and products with shared data.
         together = max(shared, default=0) >= _SHARED_ENTRIES or max(made) <= _DISPATCHED_ENTRIES
         return "lanes" if together else "map"
 
-    def together(self, many: "Many", target: Target) -> Function | None:
-        kind = self._kind(many, target)
-        lanes = self.schedule.lanes or (_CPU_LANES if target.cpu else _ACCELERATOR_LANES)
+    def _lanes(self, levels: Sequence["Many"], target: Target) -> int:
+        if self.schedule.lanes or target.cpu:
+            return self.schedule.lanes or _CPU_LANES
+        shared, made = self._sizes(levels)
+        # An array of the same size as shared data is most likely their transpose or their cast.
+        largest = max(size for size in made if vec.is_known(size) and size not in shared)
+        entry = vec.scalar_dtype(self._call.x0).itemsize
+        return max(_MOST_BYTES // (_ARRAYS_AT_ONCE * entry * largest), 1)
+
+    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+        kind, shape = self._kind(levels, target), tuple(many.size for many in levels)
+        size, may_raise = math.prod(shape), checks_errors(self.jaxpr)
         if kind == "map":
             return None
-        if kind == "vmap" or not self._refills or not vec.exceeds(many.size, lanes):
-            return _side_by_side(self._function(target.cpu), many.mapped)
+        lanes = size if kind == "vmap" else self._lanes(levels, target)
+        is_plain = kind == "vmap" or (target.cpu and not vec.exceeds(size, lanes))
+        if not vec.is_known(size) or (is_plain and not may_raise):
+            nest = lambda function, many: side_by_side(function, many.mapped)
+            return functools.reduce(nest, reversed(levels), self._function(target.cpu))
+        flags = [many.mapped for many in levels]
+        mapped = [any(own) for own in zip(*flags, strict=True)]
 
-        def refilled(*operands: Any) -> Sequence[Any]:
+        def staged(rows: list[Any]) -> Any:
             with tracing_for(target.cpu):
-                result = in_lanes(self.skeleton, operands, many.mapped, many.size, lanes)
-            return jax.tree.leaves(result)
+                return in_stages(Problems(self.skeleton, rows, mapped, may_raise), lanes)
 
-        return refilled
+        queued = _QUEUED if target.cpu and not may_raise else 1
+        return in_groups(staged, flags, shape, lanes * queued)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -200,26 +167,15 @@ class Many(_Plan):
 
     def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
         apart = self.size == 0 or calls_the_host(self.jaxpr)
-        function = None if apart else self.each.together(self, target)
+        function = None if apart else self.each.together([self], target)
         if function is not None:
             return _only(outputs, function)
         if not apart and vec.is_known(self.size) and self.each.is_one_kernel(target):
-            return _in_one_kernel(self.each.for_target(target, outputs), self.mapped, self.size)
+            return in_one_kernel(self.each.for_target(target, outputs), self.mapped, self.size)
         return core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
 
-    def together(self, many: "Many", target: Target) -> Function | None:
-        inner = None if target.cpu or self.size == 0 else self.each.together(self, target)
-        return inner and _side_by_side(inner, many.mapped)
-
-
-def uses_a_named_axis(jaxpr: Any) -> bool:
-    """A collective belongs to the `vmap` that names its axis, which has ended before lowering."""
-    names = {
-        getattr(effect, "name", None) for effect in jaxpr.effects if "Axis" in str(type(effect))
-    }
-    names |= {a for e in equations(jaxpr) for a in e.params.get("axes", ()) if isinstance(a, str)}
-    names |= {e.params["axis_name"] for e in equations(jaxpr) if e.primitive.name == "axis_index"}
-    return bool(names)
+    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+        return None if self.size == 0 else self.each.together([*levels, self], target)
 
 
 def scheduled(

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxls._backend.cache import jitted
 from jaxls._core.parts import Skeleton, split
-from jaxls._core.target import default_is_cpu
+from jaxls._linalg.target import default_is_cpu
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,8 @@ from jaxls._constraints.interior import DIRECTION, KINKED, NEAR, OPENED, STUCK, 
 from jaxls._constraints.model import ULPS, Program, Sample, is_violated, violations
 from jaxls._constraints.optimality import PASSED, SADDLE, SPENT, Candidate
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, quotient, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import first_of, quotient
 from jaxls.status import Status
 
 _MAX_SETBACKS = 6
@@ -127,7 +128,7 @@ def _tried(program: Program, course: Course) -> Course:
     it, kept = interior.try_step(program, before, course.is_new & (before.barrier == 0))
     has_moved = ~course.is_new & jnp.any(it.model.at.x != before.model.at.x)
     course = course._replace(iterate=it, nit=course.nit + has_moved, nfev=course.nfev + 1)
-    return vec.when(kept, lambda now: _moved(program, now), course)
+    return when(kept, lambda now: _moved(program, now), course)
 
 
 def _directed(program: Program, course: Course) -> Course:
@@ -149,8 +150,8 @@ def _directed(program: Program, course: Course) -> Course:
 
 def tick(program: Program, course: Course) -> Course:
     """One evaluation at most, and one factorization at most."""
-    course = vec.when(course.iterate.stage == TRIAL, lambda now: _tried(program, now), course)
-    return vec.when(course.iterate.stage == DIRECTION, lambda now: _directed(program, now), course)
+    course = when(course.iterate.stage == TRIAL, lambda now: _tried(program, now), course)
+    return when(course.iterate.stage == DIRECTION, lambda now: _directed(program, now), course)
 
 
 def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: Array) -> Course:
@@ -210,9 +211,9 @@ def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: A
         nit=course.nit + (is_found & jnp.any(last.x != at.x)),
         nfev=course.nfev + verdict.evaluations,
         nhev=course.nhev + verdict.hessians,
-        iterate=vec.branch(
+        iterate=when(
             status == Status.RUNNING.value,
-            lambda _: vec.branch(~is_early, again, going_on),
+            lambda _: when(~is_early, again, going_on),
             vec.cast_like(ended, it),
         ),
         grad_norm=jnp.where(is_found, verdict.grad_norm, course.grad_norm),

@@ -15,8 +15,8 @@ from jaxls._constraints.ending import Duals
 from jaxls._constraints.program import Raveled, beside
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import Skeleton, split
-from jaxls._core.target import tracing_for
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import tracing_for
 from jaxls._linalg.vectors import Vector, quotient
 from jaxls._problem.problem import Problem
 from jaxls._solve import implicit

@@ -26,6 +26,7 @@ from jaxls._constraints.model import (
 )
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import first_of, quotient
 
 # What an iterate waits for. The last three are not for a step to settle.
@@ -248,8 +249,8 @@ def try_step(program: Program, it: Iterate, is_opening: Array) -> tuple[Iterate,
     )
 
     def accepted(_: Iterate) -> Iterate:
-        inner, sides, barrier = vec.either(
-            is_start, lambda: _centred(program, it, at), lambda: _stepped(program, it, slacks)
+        inner, sides, barrier = when(
+            is_start, lambda _: _centred(program, it, at), _stepped(program, it, slacks)
         )
         is_equality = (program.lower == program.upper)[n:]
         multipliers = first_of(
@@ -278,7 +279,7 @@ def try_step(program: Program, it: Iterate, is_opening: Array) -> tuple[Iterate,
             trigger=jnp.minimum(1.5 * it.trigger, _SMALL),
         )
 
-    return vec.branch(kept, accepted, vec.cast_like(refused, it)), kept
+    return when(kept, accepted, vec.cast_like(refused, it)), kept
 
 
 def with_matrices(program: Program, it: Iterate) -> Iterate:
@@ -406,6 +407,6 @@ def with_direction(program: Program, it: Iterate) -> Iterate:
         otherwise=TRIAL,
     )
     found = it._replace(search=search, active=active)
-    return vec.branch(is_definite & ~is_long, lambda _: found, it._replace(shift=raised))._replace(
+    return when(is_definite & ~is_long, lambda _: found, it._replace(shift=raised))._replace(
         stage=stage
     )

@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxls._constraints.model import Flat, Matrix, Model
-from jaxls._core.target import for_cpu
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import matmul, quotient
 
 PLAIN_UNKNOWNS = 16  # up to which plain arithmetic beats a call of LAPACK or cuSOLVER
@@ -105,7 +106,7 @@ def _by_cholesky(hessian: Array, block: Array, rows: Array, corner: Array) -> tu
     own = linalg.diagonal(hessian)
     deficit = jnp.sum(jnp.abs(hessian), axis=1) - jnp.abs(own) - own  # by Gershgorin's circles
     lift = 2 * jnp.maximum(deficit, 0) + _LEAST_LIFT
-    first = vec.seldom(is_lifted, lambda _: _inverse_root(_plus_diagonal(block, lift))[0], first)
+    first = seldom(is_lifted, lambda _: _inverse_root(_plus_diagonal(block, lift))[0], first)
     across = matmul(rows, first)
     second, _ = _inverse_root(_plus_diagonal(matmul(across, across.T), corner))
 
@@ -121,7 +122,7 @@ def _by_cholesky(hessian: Array, block: Array, rows: Array, corner: Array) -> tu
         root, pivots = _inverse_root(rest)
         return jnp.sqrt(lift)[:, None] * root, lift * pivots
 
-    third, pivots = vec.seldom(is_lifted, woodbury, (jnp.zeros_like(first), pivots))
+    third, pivots = seldom(is_lifted, woodbury, (jnp.zeros_like(first), pivots))
     solve = lambda b, e: lifted(b + matmul(third, matmul(lifted(b, e)[0], third)), e)
     return solve, jnp.where(pivots > 0, pivots, -1)
 

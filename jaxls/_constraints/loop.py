@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._constraints import derivatives, ending, optimality, rounds, saved
 from jaxls._constraints.ending import Duals
@@ -19,7 +19,8 @@ from jaxls._constraints.rounds import Outer, Round
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, select
+from jaxls._linalg.branches import seldom, select
+from jaxls._linalg.vectors import first_of
 from jaxls._solve import descend, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.monitoring import Iterate
@@ -100,7 +101,7 @@ class Multipliers:
         is_open = solve.is_open(call, state, self._of_round(running))
         return is_open & (outer.last_step >= 0) & (outer.status == Status.RUNNING.value)
 
-    def _is_open(self, call: Call, running: Running) -> Array:
+    def is_open(self, call: Call, running: Running) -> Array:
         state, limits, outer = running[:3]
         has_steps = (state.nit < limits.nit) | ~state.running | state.starting
         is_able = self._is_inside_a_round(call, running) | has_steps
@@ -108,30 +109,22 @@ class Multipliers:
 
     def can_tick(self, call: Call, running: Running) -> Array:
         can_descend = descend.can_descend(running.state, self._of_round(running))
-        return can_descend & self._is_inside_a_round(call, running) & self._is_open(call, running)
+        return can_descend & self._is_inside_a_round(call, running) & self.is_open(call, running)
 
     def tick(self, call: Call, running: Running) -> Running:
         state = descend.tick(self._inner(call, running.outer), running.state)
         return running._replace(state=vec.cast_like(state, running.state))
+
+    def verifies(self, call: Call) -> bool:
+        return True
 
     def verify(self, call: Call, running: Running) -> Running:
         state, limits, outer = running[:3]
         nfev = jnp.where(self._is_inside_a_round(call, running), limits.nfev, -1)
         state = solve.verify(self._inner(call, outer), state, limits._replace(nfev=nfev))
         running = running._replace(state=state)
-        is_over = self._is_open(call, running) & ~self._is_inside_a_round(call, running)
-        return vec.seldom(is_over, lambda now: self._next_round(call, now, is_over), running)
-
-    def advance(self, call: Call, running: Running, pause: Array | None) -> Running:
-        goes_on = lambda now: True if pause is None else now.state.nfev < pause
-
-        def one_round(now: Running) -> Running:
-            own = lambda state: now._replace(state=state)
-            can_tick = lambda state: self.can_tick(call, own(state)) & goes_on(own(state))
-            state = lax.while_loop(can_tick, lambda s: self.tick(call, own(s)).state, now.state)
-            return self.verify(call, own(state))
-
-        return lax.while_loop(lambda r: self._is_open(call, r) & goes_on(r), one_round, running)
+        is_over = self.is_open(call, running) & ~self._is_inside_a_round(call, running)
+        return seldom(is_over, lambda now: self._next_round(call, now, is_over), running)
 
     def _next_round(self, call: Call, running: Running, is_wanted: Array) -> Running:
         state, limits, outer = running[:3]
@@ -193,7 +186,7 @@ class Multipliers:
     def pulse(self, call: Call, running: Running) -> Pulse:
         pulse = solve.Rounds().pulse(call, running[:2])
         return pulse._replace(
-            is_open=self._is_open(call, running), value=running.state.point.aux.value
+            is_open=self.is_open(call, running), value=running.state.point.aux.value
         )
 
     def report(self, call: Call, running: Running) -> Result:

@@ -13,9 +13,9 @@ from jax import Array
 from jaxls._constraints.program import beside
 from jaxls._constraints.rows import Limits, Rows
 from jaxls._core.parts import part
-from jaxls._core.target import for_cpu
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.autodiff import one_by_one, symmetric_matrix

@@ -20,7 +20,8 @@ from jaxls._constraints import kkt
 from jaxls._constraints.model import ULPS, Model, Program, Sample, lengths, violations
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, quotient, select
+from jaxls._linalg.branches import seldom, select
+from jaxls._linalg.vectors import first_of, quotient
 
 PASSED, SADDLE, FAILED, SPENT, _OPEN = range(5)
 _MAX_LOOKS = 300  # at a flat minimum, such as that of x⁴, a step gains only a sixth of a digit
@@ -163,7 +164,7 @@ def _look(program: Program, seen: Array, gtol: Any, budget: Array, search: _Sear
     x = jnp.where(is_free, search.x, limits[:n])
     is_new = jnp.any(x != verdict.at.x) | (verdict.evaluations == 0)
     is_affordable = ~is_new | (verdict.evaluations < budget)
-    at = vec.seldom(is_new & is_affordable, lambda _: program.sample(x), verdict.at)
+    at = seldom(is_new & is_affordable, lambda _: program.sample(x), verdict.at)
     model = program.model(at, verdict.multipliers)
     is_slow = (verdict.evaluations >= _SLOW) | (search.misses > 0)
     residual, (typical, sizes) = model.residual, typical_lengths(program, model, seen, is_slow)
@@ -258,7 +259,7 @@ def _look(program: Program, seen: Array, gtol: Any, budget: Array, search: _Sear
         last=select(steps, taken, last._replace(is_taken=last.is_taken & ~is_revised)),
         misses=misses,
         guesses=guesses,
-        weakness=vec.seldom(is_weak, weakness, search.weakness),
+        weakness=seldom(is_weak, weakness, search.weakness),
     )
 
 
@@ -332,4 +333,4 @@ def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) ->
     look = lambda search: vec.cast_like(_look(program, seen, gtol, budget, search), start)
     end = lax.while_loop(lambda search: search.verdict.outcome == _OPEN, look, start)
     probed = lambda verdict: _probed(program, verdict, end.weakness, budget)
-    return vec.seldom(jnp.any(end.weakness.direction != 0), probed, end.verdict)
+    return seldom(jnp.any(end.weakness.direction != 0), probed, end.verdict)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._constraints import course as courses
 from jaxls._constraints import derivatives, ending, saved
@@ -15,6 +15,7 @@ from jaxls._constraints.program import Raveled
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import first_of
 from jaxls._solve import monitoring, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse
@@ -91,21 +92,24 @@ class PrimalDual:
         limits = Limits(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
         return Running(course._replace(status=status), limits, _history(call, course))
 
-    def _is_open(self, running: Running) -> Array:
+    def is_open(self, call: Call, running: Running) -> Array:
         course, limits, _ = running
         within = (course.nit < limits.nit) & (course.nfev < limits.nfev)
         return (course.status == Status.RUNNING.value) & (within | course.is_new)
 
     def can_tick(self, call: Call, running: Running) -> Array:
-        return self._is_open(running) & (running.course.iterate.stage <= DIRECTION)
+        return self.is_open(call, running) & (running.course.iterate.stage <= DIRECTION)
 
     def tick(self, call: Call, running: Running) -> Running:
         program = self._program(call)
         return _show(call, program, running, courses.tick(program, running.course))
 
+    def verifies(self, call: Call) -> bool:
+        return True
+
     def verify(self, call: Call, running: Running) -> Running:
         program, gtol = self._program(call), solve.typed(call).rule.tolerances[0]
-        is_due = self._is_open(running) & (running.course.iterate.stage > DIRECTION)
+        is_due = self.is_open(call, running) & (running.course.iterate.stage > DIRECTION)
         is_warm = self.warm is not None or call.resume is not None
 
         def verified(now: Running) -> Running:
@@ -114,21 +118,12 @@ class PrimalDual:
             after = courses.verify(program, now.course, is_warm, gtol, budget)
             return _show(call, program, now, after)
 
-        return vec.seldom(is_due, verified, running)
-
-    def advance(self, call: Call, running: Running, pause: Array | None) -> Running:
-        goes_on = lambda now: True if pause is None else now.course.nfev < pause
-
-        def one_round(now: Running) -> Running:
-            can_tick = lambda now: self.can_tick(call, now) & goes_on(now)
-            return self.verify(call, lax.while_loop(can_tick, lambda r: self.tick(call, r), now))
-
-        return lax.while_loop(lambda now: self._is_open(now) & goes_on(now), one_round, running)
+        return seldom(is_due, verified, running)
 
     def pulse(self, call: Call, running: Running) -> Pulse:
         course, it = running.course, running.course.iterate
         return Pulse(
-            is_open=self._is_open(running),
+            is_open=self.is_open(call, running),
             nit=course.nit,
             nfev=course.nfev,
             x=vec.unravel(it.model.at.x, call.x0),

@@ -13,6 +13,7 @@ from jaxls._constraints.rows import Rows, is_swept
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.inside import evaluate_from_inside
@@ -180,7 +181,7 @@ class Raveled:
         matrices: Any = self.rows.matrices
 
         def attempt(carry: Any) -> Any:
-            at = vec.select(carry[0] == 0, x, beside(self.rows, self.problem.space.sides, x))
+            at = select(carry[0] == 0, x, beside(self.rows, self.problem.space.sides, x))
             jacobian, bend = matrices.evaluate((*at, multipliers))[2]
             own = jnp.where(weight, _hessian(self.problem.objective, at), 0)
             is_finite = jnp.isfinite(jnp.sum(jacobian) + jnp.sum(own) + jnp.sum(bend))

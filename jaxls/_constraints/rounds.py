@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxls._constraints.model import Model, Program, is_violated, lengths, violations
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, quotient, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import Vector, first_of, quotient
 from jaxls.status import Status
 
 _FIRST_RTOL = 1e-2  # early multipliers are rough, so early rounds need not be exact

@@ -16,10 +16,10 @@ from jax import Array
 from jaxls._constraints.kkt import PLAIN_UNKNOWNS
 from jaxls._core.options import Options
 from jaxls._core.parts import part
-from jaxls._core.target import for_cpu
 from jaxls._inputs.constraints import as_rows, read_constraints, read_limits
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.autodiff import one_by_one, side_by_side
 from jaxls._problem.function import Function, trace_function

@@ -17,6 +17,7 @@ from jaxls._constraints.rounds import Outer, first_round
 from jaxls._constraints.rows import Rows
 from jaxls._core.packing import Packed, pack
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._methods.protocols import Work
 from jaxls._solve import solve
 from jaxls._solve.call import Call, initial_state
@@ -94,4 +95,4 @@ def resumed_course(call: Call, program: Raveled) -> Course:
         setbacks=outer.last_step,
         was_infeasible=outer.is_retry,
     )
-    return vec.select(is_primal_dual(outer) & (outer.error > 0), going, course)
+    return select(is_primal_dual(outer) & (outer.error > 0), going, course)

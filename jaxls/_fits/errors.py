@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxls._linalg import linalg, svd
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom
 from jaxls._linalg.rank import NULL, is_null
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import columns_along, factor, scaled_gram
@@ -61,7 +62,7 @@ def spread_of(jacobian: Jacobian, face: Space, x: Vector, precision: float | Non
         rank=jnp.sum(vec.count(free), dtype=jnp.int32),
     )
     mended = lambda: columns_along(jacobian, face, x, mended=True)
-    return vec.seldom(~safe, lambda _: _by_singular_values(mended(), face, x, eps), spread)
+    return seldom(~safe, lambda _: _by_singular_values(mended(), face, x, eps), spread)
 
 
 def _by_singular_values(columns: Array, face: Space, x: Vector, eps: float) -> Spread:

@@ -23,7 +23,7 @@ from jaxls._inputs.xdata import arrays_in
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import matmul, ratio
 from jaxls._solve.call import Call
-from jaxls._tracing.trace import Closure, trace
+from jaxls._tracing.trace import Closure, precise_products, trace
 
 _POPULATIONS = 8  # or more, for more `starts`. Each gives one.
 _GENERATIONS = 8
@@ -268,7 +268,8 @@ def with_guessed_starts(
             # Without y, whose size could hide the model's.
             return curve.residuals(p, xdata, found._replace(y=jnp.zeros_like(found.y)))
 
-        return trace(weighted, flat, arguments.operands), arguments.operands
+        with precise_products():
+            return trace(weighted, flat, arguments.operands), arguments.operands
 
     data = arrays_in(xdata, "fiu"), found, flat
     sizes = call_compiled(_sizes, *data) if is_traced(data) else _sizes(*data)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, ratio
 from jaxls._solve.call import Call
 from jaxls._solve.tangents import constant
+from jaxls.result import Result
 
 _FIRST_SHARE = 0.1  # of a variable with no standard error, for its first move
 _COARSEST = 0.1  # of the rise that is sought. If f is rounded by more, no crossing can be seen.
@@ -102,6 +104,7 @@ def require_profiled(call: Call) -> None:
 
 
 def profile_intervals(
+    solve: Callable[[Call], Result],
     call: Call,
     x: Vector,
     value: Array,
@@ -131,6 +134,7 @@ def profile_intervals(
         along = jnp.where(jnp.isfinite(covariance[k]), covariance[k], 0) / sizes[k]
         profile = Profile(
             call=call,
+            solve=solve,
             value=value,
             rise=rise,
             axis=axis,

@@ -5,17 +5,20 @@ unless the solve has come to rest, and it began next to a place that is inside.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, ratio, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import first_of, ratio
 from jaxls._problem.box import Box
 from jaxls._problem.sides import Sides
-from jaxls._solve.call import Call, whole
+from jaxls._solve.call import Call
 from jaxls._solve.monitoring import Monitor
+from jaxls.result import Result
 from jaxls.status import Status
 
 _MAX_SOLVES = 160  # for one end: enough to halve the way to a wall down to the last digit
@@ -65,6 +68,7 @@ def _next_distance(search: _Search, has_advanced: Array) -> Array:
 
 class Profile(NamedTuple):
     call: Call  # whose start is the minimum
+    solve: Callable[[Call], Result]
     value: Array
     rise: Array
     axis: Array  # true for the profiled variable
@@ -98,7 +102,7 @@ class Profile(NamedTuple):
         count = jnp.where(now.is_closed, 2 * n + 2, 2).astype(jnp.int32)
         return lax.fori_loop(jnp.int32(0), count, lowest, (self.value, inside.x))[1]
 
-    def _solved(self, start: Array) -> Any:
+    def _solved(self, start: Array, is_wanted: Array) -> Result:
         call, x = self.call, self.call.x0
         lows, highs = (vec.unravel(jnp.where(self.axis, start, side), x) for side in self._box)
         problem = dataclasses.replace(call.problem, space=Box(sides=Sides(lows, highs)))
@@ -107,8 +111,11 @@ class Profile(NamedTuple):
             "resume": None,
             "warm_memory": None,
             "keep_state": False,
+            # Side by side, an end that has been found must not keep the others waiting.
+            "budgets": jnp.where(is_wanted, call.budgets, 0),
         }
-        return whole(dataclasses.replace(call, problem=problem, x0=vec.unravel(start, x), **quiet))
+        call = dataclasses.replace(call, problem=problem, x0=vec.unravel(start, x), **quiet)
+        return self.solve(call)
 
     def _has_levelled_off(self, before: _Search, place: _Place, eps: float) -> Array:
         """Far out, its rise has slowed so much that it could not reach the level in floats."""
@@ -131,7 +138,7 @@ class Profile(NamedTuple):
         def trial(before: _Search) -> _Search:
             distance = jnp.minimum(before.distance, room)
             held = jnp.where(distance == room, bound, centre + self.sign * distance)
-            result = self._solved(self._start(before, distance, held))
+            result = self._solved(self._start(before, distance, held), ~before.done)
             fun, ends_as = result.fun.astype(x.dtype), lambda s: result.status == s.value
             is_feasible = result.success | (result.violation is None or result.violation <= 0)
             is_known = is_feasible & ~jnp.isnan(fun)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Operator, Vector
 
 Inner = Callable[[Vector, Vector], Array]
@@ -82,9 +83,7 @@ def truncated_cg(
         return _Iterate(
             step=step,
             residual=residual,
-            direction=vec.select(
-                leaves, it.direction, vec.axpy(beta, it.direction, vec.neg(solved))
-            ),
+            direction=select(leaves, it.direction, vec.axpy(beta, it.direction, vec.neg(solved))),
             residual_square=square,
             step_square=it.step_square + alpha * (2 * it.cross + alpha * it.direction_square),
             cross=beta * (it.cross + alpha * it.direction_square),

@@ -1,26 +1,32 @@
 """Dense symmetric linear algebra.
 
 Small matrices use plain array operations: a LAPACK call would cost more than the arithmetic, and
-would stop XLA from compiling a whole solve into one CPU kernel.
+would stop XLA from compiling a whole solve into one CPU kernel, and from fusing on a GPU.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from jaxls._core.target import for_cpu
+from jaxls._linalg.branches import repeat, seldom
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import matmul, ratio
 
-_PLAIN_SIZE = 10
+_PLAIN_ON_CPU, _PLAIN_ON_ACCELERATOR = 10, 16  # rows
 _MAX_SWEEPS = 30
 
 
 def is_plain(n: int) -> bool:
-    """On an accelerator, a loop over scalars is the slowest way of all."""
-    return n <= _PLAIN_SIZE and for_cpu() is not False
+    return n <= (_PLAIN_ON_ACCELERATOR if for_cpu() is False else _PLAIN_ON_CPU)
+
+
+def is_rotated(n: int) -> bool:
+    """Whether Jacobi's method is used. An accelerator would launch a kernel for each rotation."""
+    return is_plain(n) and for_cpu() is not False
 
 
 def symmetrize(matrix: Array) -> Array:
@@ -46,7 +52,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
             return rest - jnp.outer(row, row), lax.dynamic_update_index_in_dim(upper, row, j, 0)
 
         start = matrix, jnp.zeros_like(matrix)
-        factor = lax.fori_loop(np.int32(0), np.int32(n), eliminate, start)[1].T
+        factor = repeat(n, eliminate, start)[1].T
     eps = jnp.finfo(matrix.dtype).eps
     return factor, jnp.all(diagonal(factor) ** 2 > 8 * eps * jnp.abs(diagonal(matrix)))
 
@@ -66,7 +72,7 @@ def solve_triangular(factor: Array, b: Array, transposed: bool = False) -> Array
         j = n - 1 - k if transposed else k
         return lax.dynamic_update_index_in_dim(x, (b[j] - jnp.sum(rows[j] * x)) / rows[j, j], j, 0)
 
-    return lax.fori_loop(np.int32(0), np.int32(n), substitute, jnp.zeros_like(b))
+    return repeat(n, substitute, jnp.zeros_like(b))
 
 
 def cholesky_solve(factor: Array, b: Array) -> Array:
@@ -92,14 +98,16 @@ def definite_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
         return rest - jnp.outer(row, row / pivot), jnp.minimum(least, ratio(pivot, sizes[j]))
 
     start = matrix, jnp.ones((), matrix.dtype)
-    minus_inverse, least = lax.fori_loop(np.int32(0), np.int32(n), eliminate, start)
+    minus_inverse, least = repeat(n, eliminate, start)
     return lambda b: -matmul(minus_inverse, b), least
 
 
 def gram(rows: Array) -> Array:
-    """rows·rowsᵀ. A product of matrices could not be part of one kernel."""
+    """rows·rowsᵀ. A product of small matrices could not be part of one kernel, or fuse."""
     if is_plain(len(rows)) and for_cpu():
         return lax.map(lambda row: matmul(rows, row), rows)
+    if is_plain(len(rows)) and for_cpu() is False:
+        return jnp.sum(rows[:, None] * rows[None, :], axis=2)
     return matmul(rows, rows.T)
 
 
@@ -114,7 +122,7 @@ def jacobi_rotation(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues in no particular order, and eigenvectors in columns."""
     n = len(matrix)
-    if not is_plain(n):
+    if not is_rotated(n):
         return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
     identity = jnp.eye(n, dtype=matrix.dtype)
     if n == 1:
@@ -166,12 +174,12 @@ def negative_curvature(matrix: Array) -> tuple[Array, Array]:
     weights = equilibrate(matrix)
     scaled = rescale(matrix, weights)
 
-    def lowest() -> tuple[Array, Array]:
+    def lowest(_: Any) -> tuple[Array, Array]:
         values, basis = eigh(scaled)
         found = jnp.min(values) < -jnp.sqrt(jnp.finfo(matrix.dtype).eps)
         return basis[:, jnp.argmin(values)] / weights, found
 
-    return lax.cond(cholesky(scaled)[1], lambda: (weights, jnp.asarray(False)), lowest)
+    return seldom(~cholesky(scaled)[1], lowest, (weights, jnp.asarray(False)))
 
 
 def symmetric_rank_one(matrix: Array, u: Array, v: Array, skip: Array | float) -> Array:

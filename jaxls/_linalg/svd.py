@@ -28,7 +28,7 @@ def triangular(columns: Array) -> Array:
 def right_singular(matrix: Array) -> tuple[Array, Array]:
     """The singular values, and the right vectors in rows, of a square matrix of size about 1."""
     n, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    if not linalg.is_plain(n):
+    if not linalg.is_rotated(n):
         _, values, axes = jnp.linalg.svd(matrix, full_matrices=False)
         return values, axes
     pairs = jnp.asarray(np.transpose(np.triu_indices(n, 1)), jnp.int32)

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxls._core.target import for_cpu
+from jaxls._linalg.target import for_cpu
 
 Vector = tuple[Array, ...]
 Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
 LARGE = 2**16  # entries, from which passes over memory cost more than operations
 _FEW_LEAVES = 8  # up to here, a kernel for each leaf compiles quickly enough
-_CHEAP_COPY = 2**10  # entries
 
 # Accelerators round float32 products to fewer bits unless asked not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -158,7 +157,8 @@ def _max_by_bits(size: Array) -> Array:
 
 def _max_by_value(size: Array) -> Array:
     # A vectorized max of floats may drop a NaN.
-    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size), initial=0)
+    size = jnp.where(jnp.isnan(size), jnp.inf, size)
+    return jnp.max(size) if exceeds(size.size, 0) else jnp.max(size, initial=0)
 
 
 def max_abs(v: Vector) -> Array:
@@ -234,52 +234,6 @@ def noise_like(v: Vector, seed: Any = 0) -> Vector:
         return real.astype(leaf.dtype)
 
     return tuple(draw(number, leaf) for number, leaf in enumerate(v))
-
-
-def select(condition: Any, yes: Tree, no: Tree) -> Tree:
-    """One of two trees. Leaves that are the same object cost nothing."""
-    if isinstance(condition, bool):
-        return yes if condition else no
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
-
-
-def seldom(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`update(state)` if the condition holds, as a loop that runs once at most.
-
-    Unlike `lax.cond`, it copies no array, and under `vmap` it is skipped when no problem needs it.
-    """
-    once = lambda carry: (jnp.asarray(False), cast_like(update(carry[1]), carry[1]))
-    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
-
-
-def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """As `seldom`, but an accelerator does small work rather than ask its host whether to."""
-    is_small = not any(exceeds(leaf.size, LARGE) for leaf in jax.tree.leaves(state))
-    if for_cpu() is False and is_small:
-        return select(condition, cast_like(update(state), state), state)
-    return seldom(condition, update, state)
-
-
-def either(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
-    """One of two small computations. A CPU skips the other, and an accelerator does both."""
-    return select(condition, yes(), no()) if for_cpu() is False else lax.cond(condition, yes, no)
-
-
-def _is_cheap_to_copy(state: Any) -> bool:
-    return not any(exceeds(leaf.size, _CHEAP_COPY) for leaf in jax.tree.leaves(state))
-
-
-def branch(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """As `select`, which XLA would compile apart for each of many small leaves."""
-    updated = lambda: cast_like(update(state), state)
-    if _is_cheap_to_copy(state):
-        return either(condition, updated, lambda: state)
-    return select(condition, updated(), state)
-
-
-def usually(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """As `when`, for a condition that mostly holds. A loop would copy each leaf that it changes."""
-    return (branch if _is_cheap_to_copy(state) else when)(condition, update, state)
 
 
 def shared(tree: Tree) -> Tree:

@@ -14,7 +14,8 @@ from jaxls._backend.engines import run
 from jaxls._core.parts import options_as
 from jaxls._inputs.outputs import value_and_aux
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import seldom, select
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, Move
 from jaxls._methods.steppers.line import LineStepper, line_at
 from jaxls._methods.steppers.method import Method
@@ -94,7 +95,7 @@ def _direct(
         grad_norm=jnp.maximum(info.grad_norm, vec.max_abs(state.last_updates)),
     )
     # Loops that may not run keep NaN out of the memory. A choice between two would copy them.
-    memory = vec.seldom(finite, lambda memory: direction.learn(memory, move, info), state.direction)
+    memory = seldom(finite, lambda memory: direction.learn(memory, move, info), state.direction)
 
     def advance(carry: tuple[Vector, DirectionState]) -> tuple[Vector, DirectionState]:
         memory, proposal = direction.propose(carry[1].direction, info)
@@ -110,7 +111,7 @@ def _direct(
             direction=select(replace, direction.reset(memory), memory),
         )
 
-    return vec.seldom(finite, advance, (given, state._replace(direction=memory)))
+    return seldom(finite, advance, (given, state._replace(direction=memory)))
 
 
 class _DirectionInit(OfMethod):

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxls._core.parts import options_as
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import seldom, select
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.steppers.recovery import should_retry, steps_are_short, way_off_saddle
 from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Begun, Origin, Stepper, last_step, move_of, run_trials
@@ -160,7 +161,7 @@ def step(
     larger_norm = jnp.maximum(origin.info.grad_norm, info.grad_norm)
     move = move_of(stepper, problem, point, trials, trials.outcome.found, larger_norm)
     learn = lambda memory: stepper.learner.learn(memory, move, info)
-    memory = vec.seldom(finite, learn, searched.memory)
+    memory = seldom(finite, learn, searched.memory)
     return conclude(problem, state, x, trials, memory, searched.evaluations)
 
 

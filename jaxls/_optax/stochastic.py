@@ -15,7 +15,8 @@ from jaxls import initial_steps, searches
 from jaxls._backend.engines import run
 from jaxls._core.parts import as_operand
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.directions.steepest import Steepest
 from jaxls._methods.steppers.method import Method, line_stepper
 from jaxls._optax.arguments import (

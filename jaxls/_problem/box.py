@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.sides import leaves_box
 from jaxls._problem.space import Bend, Point, Space
@@ -34,7 +35,7 @@ class Box(Space):
         return False
 
     def settle(self, x: Vector, near: Array) -> Vector:
-        return vec.select(self.sides.are_valid(), self.sides.clip(super().settle(x, near)), x)
+        return select(self.sides.are_valid(), self.sides.clip(super().settle(x, near)), x)
 
     def curve(self, x: Vector, v: Vector, step: Any) -> tuple[Vector, Vector]:
         end, velocity = super().curve(x, v, step)

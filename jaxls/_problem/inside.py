@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxls._core.target import for_cpu
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.objective import Objective
 from jaxls._problem.sides import Sides
@@ -72,8 +73,8 @@ def evaluate_from_inside(objective: Objective, sides: Sides, x: Vector) -> tuple
     def attempt(carry: Any) -> Any:
         turn, _, (value, aux), known = carry
         first, inside = turn == 0, _inside(sides, x, turn)
-        found, grad, extra = objective(vec.select(first, x, inside))
-        value, aux = vec.select(first, (found, extra), (value, aux))
+        found, grad, extra = objective(select(first, x, inside))
+        value, aux = select(first, (found, extra), (value, aux))
         grad = vec.each(lambda old, new: jnp.where(jnp.isnan(old), new, old), known, grad)
         spoiled = functools.reduce(jnp.logical_or, (jnp.isnan(leaf).any() for leaf in grad))
         again = spoiled & ~vec.all_equal(inside, x) & jnp.isfinite(value) & (turn < 2)

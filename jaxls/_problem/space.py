@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.sides import Sides
 
@@ -132,7 +133,7 @@ class Space:
         """Remove the rounding errors of a point that is `near` the manifold."""
         if self.is_flat:
             return x
-        return vec.select(near, self._each("retract", x, vec.zeros_like(x)), x)
+        return select(near, self._each("retract", x, vec.zeros_like(x)), x)
 
     def update(self, x: Vector, to: Vector, tangent_step: Vector) -> Vector:
         """What to add to `x` to reach the point `to`, which lies a `tangent_step` from it."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._methods.protocols import Jacobian
 from jaxls._problem.losses import LEAST_CURVATURE
@@ -63,7 +64,7 @@ class SumOfSquares(Objective):
         value, grad, aux = self.evaluate(x)
         if self.can_mend(x):
             spoiled = jnp.isfinite(value) & _has_nan(grad)
-            grad = vec.seldom(spoiled, lambda _: self.mended_gradient(x), grad)
+            grad = seldom(spoiled, lambda _: self.mended_gradient(x), grad)
         return value, grad, aux
 
     def linearize(self, x: Vector, /) -> Operator:
@@ -75,7 +76,7 @@ class SumOfSquares(Objective):
 
         def product(v: Vector) -> Vector:
             found = exact(v)
-            return vec.seldom(_has_nan(found), lambda _: gauss_newton(v), found)
+            return seldom(_has_nan(found), lambda _: gauss_newton(v), found)
 
         return product if self.can_mend(x) else exact
 

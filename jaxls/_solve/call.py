@@ -1,11 +1,13 @@
 """What a solve is given, and its first state."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
@@ -41,8 +43,19 @@ class Loop(Protocol):
 
     def begin(self, call: "Call", /) -> Any: ...
 
-    def advance(self, call: "Call", running: Any, pause: Array | None, /) -> Any:
-        """Go on until the solve ends, or soon after its count of evaluations reaches `pause`."""
+    def can_tick(self, call: "Call", running: Any, /) -> Array: ...
+
+    def tick(self, call: "Call", running: Any, /) -> Any:
+        """Evaluate the problem once."""
+
+    def verifies(self, call: "Call", /) -> bool:
+        """Whether ticks can leave anything to verify."""
+
+    def verify(self, call: "Call", running: Any, /) -> Any:
+        """Examine the point at which the ticks have stopped. It changes nothing if none is due."""
+
+    def is_open(self, call: "Call", running: Any, /) -> Array:
+        """Whether it can tick, or has something to verify."""
 
     def pulse(self, call: "Call", running: Any, /) -> Pulse: ...
 
@@ -78,8 +91,26 @@ class Call:
         )
 
 
+def advance(call: Call, running: Any, pause: Array | None = None) -> Any:
+    """Go on until the solve ends, or soon after its count of evaluations reaches `pause`."""
+    loop = call.loop
+
+    def unless_paused(test: Callable[[Call, Any], Array], now: Any) -> Array:
+        if pause is None:
+            return test(call, now)
+        # Only ticks pause. A check would have to measure the curvature again.
+        return test(call, now) & ~(loop.can_tick(call, now) & (loop.pulse(call, now).nfev >= pause))
+
+    can_tick, is_open = partial(unless_paused, loop.can_tick), partial(unless_paused, loop.is_open)
+    ticks = lambda now: lax.while_loop(can_tick, partial(loop.tick, call), now)
+    if not loop.verifies(call):
+        return ticks(running)
+    # Every round ends the solve, takes a step or spends evaluations, so the budgets bound them.
+    return lax.while_loop(is_open, lambda now: loop.verify(call, ticks(now)), running)
+
+
 def whole(call: Call) -> Result:
-    return call.loop.report(call, call.loop.advance(call, call.loop.begin(call), None))
+    return call.loop.report(call, advance(call, call.loop.begin(call)))
 
 
 def initial_state(call: Call, x: Vector) -> State:

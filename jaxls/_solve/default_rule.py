@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import common_case, seldom, select, when
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
@@ -137,6 +139,13 @@ class DefaultRule:
 
     def verify(self, state: RuleState, situation: Situation) -> tuple[RuleState, Finding]:
         """The certificate, or if that has left doubt, the inquiry."""
+        if for_cpu() is not False or not self.hands_over:
+            return self._examine(state, situation)
+        (after, finding), is_rare = common_case(lambda: self._examine(state, situation))
+        unsettled = finding._replace(claim=situation.claim | Claim.DOUBT.value)
+        return select(is_rare, (state, unsettled), (after, finding))
+
+    def _examine(self, state: RuleState, situation: Situation) -> tuple[RuleState, Finding]:
         problem, point, claim = situation.problem, situation.point, situation.claim
         # Conjugate gradients are too dear to run twice, so a large problem has one look.
         is_large = not is_small(problem.space, point.x)
@@ -164,7 +173,7 @@ class DefaultRule:
                 return first, after
             look = lambda _: inquire(seen, near, first, after)
             in_doubt = thorough & (first.outcome == Outcome.DOUBT.value)
-            return vec.seldom(in_doubt, look, (first, after))
+            return seldom(in_doubt, look, (first, after))
 
         found, meter = vec.apart(seen.curvature.products, conclude, point.x)
         # A new start is evaluated whatever the budget, so one evaluation is kept for it.
@@ -173,7 +182,7 @@ class DefaultRule:
         used = jnp.minimum(meter.used, limit)
         concluded, action, status = self._decide(state, situation, seen, found)
         waiting = state._replace(counted=jnp.where(done, 0, used))
-        return vec.branch(is_settled, lambda _: concluded, waiting), Finding(
+        return when(is_settled, lambda _: concluded, waiting), Finding(
             claim=first_of(
                 (is_settled, Claim.NONE), (done, claim | Claim.DOUBT.value), otherwise=claim
             ),
@@ -230,7 +239,7 @@ class DefaultRule:
         )
         if self.inquires:
             again = lambda now: self._restarted(situation.problem, now, found.vector, spent)
-            concluded = vec.branch(well, again, concluded)
+            concluded = when(well, again, concluded)
         return concluded, action, status
 
     def _restarted(self, problem: Problem, state: RuleState, x: Vector, spent: Array) -> RuleState:

@@ -1,10 +1,11 @@
 """The hot loop, and the only code that moves x. Each tick evaluates the objective once."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import first_of, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import first_of
 from jaxls._methods.steppers.recovery import past_rounding, should_retry
 from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Origin, last_step, move_of, natural_length, try_step
@@ -17,11 +18,6 @@ from jaxls._solve.state import Limits, State
 from jaxls.status import Status
 
 
-def descend(call: Call, state: State, limits: Limits) -> State:
-    """Take steps until the rule makes a claim, the solve ends, or a limit is reached."""
-    return lax.while_loop(lambda s: can_descend(s, limits), lambda s: tick(call, s), state)
-
-
 def tick(call: Call, state: State) -> State:
     memory, trials, work = try_step(
         call.stepper, call.problem, state.point, state.memory, state.trials, _rounding(call, state)
@@ -29,7 +25,7 @@ def tick(call: Call, state: State) -> State:
     state = state._replace(
         memory=memory, trials=trials, nfev=state.nfev + 1, work=state.work.plus(work)
     )
-    return vec.usually(~trials.running, lambda state: _finish_step(call, state), state)
+    return when(~trials.running, lambda state: _finish_step(call, state), state)
 
 
 def can_descend(state: State, limits: Limits) -> Array:
@@ -113,22 +109,21 @@ def _progress(call: Call, before: State, grad_norm: Array, x_max: Array) -> Prog
     finished, so_far, rounding = before.trials, before.progress, _rounding(call, before)
     value, x_scale = finished.best.value, _x_scale(call, so_far, x_max)
 
-    def stepped() -> Progress:
-        previous = before.point.value
-        after = progress.after_step(so_far, finished, previous, grad_norm, x_scale, rounding.eps)
-        # A step that the rule asked for is progress, but a perturbation is not.
-        helped = finished.requested & jnp.logical_not(call.rule.is_near(so_far.best_grad_norm))
-        idle = jnp.where(helped, 0, after.steps_without_progress)
-        return vec.cast_like(after._replace(steps_without_progress=idle), so_far)
+    previous = before.point.value
+    after = progress.after_step(so_far, finished, previous, grad_norm, x_scale, rounding.eps)
+    # A step that the rule asked for is progress, but a perturbation is not.
+    helped = finished.requested & jnp.logical_not(call.rule.is_near(so_far.best_grad_norm))
+    idle = jnp.where(helped, 0, after.steps_without_progress)
+    after = after._replace(steps_without_progress=idle)
 
-    def otherwise() -> Progress:
+    def with_no_step(_: Progress) -> Progress:
         first = progress.at_start(value, natural_length(x_max, value, grad_norm), grad_norm)
         failed = progress.after_failure(so_far, finished, rounding, x_scale)
         # The rule has already said what it means if its own step fails.
-        failed = select(finished.requested, so_far, failed)
-        return vec.cast_like(select(before.starting, first, failed), so_far)
+        return select(before.starting, first, select(finished.requested, so_far, failed))
 
-    return vec.either(finished.outcome.found & ~before.starting, stepped, otherwise)
+    has_no_step = ~finished.outcome.found | before.starting
+    return when(has_no_step, with_no_step, vec.cast_like(after, so_far))
 
 
 def _show(call: Call, state: State, step: Step) -> State:

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._core.parts import Skeleton, split
-from jaxls._core.target import tracing_for
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.pseudoinverse import Solve, pseudoinverse
+from jaxls._linalg.target import tracing_for
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._problem.problem import Problem
 from jaxls._solve.tangents import constant, tangent_of, with_derivative
@@ -104,8 +105,8 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
 
     def guarded(_: Any, b: Vector) -> Vector:
         undefined = vec.each(lambda leaf: jnp.full_like(leaf, jnp.nan), b)
-        found = vec.select(end.success, solve(b), undefined)
-        return vec.select(vec.max_abs(b) == 0, vec.zeros_like(b), found)
+        found = select(end.success, solve(b), undefined)
+        return select(vec.max_abs(b) == 0, vec.zeros_like(b), found)
 
     def conditions(operands: Any) -> tuple[Vector, Vector]:
         given = skeleton.fill(operands)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.trials import Outcome, Trials, no_outcome
 from jaxls._problem.space import Point

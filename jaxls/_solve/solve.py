@@ -5,17 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._core.packing import Packed, pack
 from jaxls._core.parts import options_as, part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._linalg.branches import seldom, select, when
+from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.trials import of_start, request
 from jaxls._problem.space import Point, Space
 from jaxls._solve import implicit
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
-from jaxls._solve.descend import can_descend, descend
+from jaxls._solve.descend import can_descend, tick
 from jaxls._solve.rule import Action, Claim, Finding, Quality, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Limits, State
@@ -32,19 +33,20 @@ class Rounds:
     def begin(self, call: Call) -> tuple[State, Limits]:
         return open_state(typed(call))
 
-    def advance(self, call: Call, running: Any, pause: Array | None) -> tuple[State, Limits]:
-        call, (state, limits) = typed(call), running
-        # Only steps pause. A check would have to measure the curvature again.
-        until = limits if pause is None else limits._replace(nfev=jnp.minimum(limits.nfev, pause))
-        if not call.rule.verifies(call.stepper):
-            return descend(call, state, until), limits
-        # Every round ends the solve, takes a step or spends evaluations, so the limits bound them.
-        state = lax.while_loop(
-            lambda state: can_descend(state, until) | _can_verify(call, state, limits),
-            lambda state: verify(call, descend(call, state, until), limits),
-            state,
-        )
-        return state, limits
+    def can_tick(self, call: Call, running: Any) -> Array:
+        return can_descend(*running)
+
+    def tick(self, call: Call, running: Any) -> tuple[State, Limits]:
+        return tick(typed(call), running[0]), running[1]
+
+    def verifies(self, call: Call) -> bool:
+        return call.rule.verifies(call.stepper)
+
+    def verify(self, call: Call, running: Any) -> tuple[State, Limits]:
+        return verify(typed(call), *running), running[1]
+
+    def is_open(self, call: Call, running: Any) -> Array:
+        return is_open(call, *running)
 
     def pulse(self, call: Call, running: Any) -> Pulse:
         state = running[0]
@@ -80,7 +82,7 @@ class Continued(Rounds):
 def first_part(call: Call, x: Vector) -> Call | None:
     """The call without the inquiry, if a second program can make that for points like x."""
     rule: Any = call.rule
-    if type(call.loop) is not Rounds or not (rule.inquires and is_small(call.problem.space, x)):
+    if not (isinstance(call.loop, Rounds) and rule.inquires and is_small(call.problem.space, x)):
         return None
     rule = dataclasses.replace(rule, inquires=False, hands_over=True)
     return dataclasses.replace(call, rule=rule, keep_state=True)
@@ -135,7 +137,7 @@ def verify(call: Call, state: State, limits: Limits) -> State:
         )
         return _act_on(call, finding, state)
 
-    return vec.seldom(wanted, examine, state)
+    return seldom(wanted, examine, state)
 
 
 def _act_on(call: Call, finding: Finding, state: State) -> State:
@@ -159,9 +161,9 @@ def _act_on(call: Call, finding: Finding, state: State) -> State:
             progress=with_verdict,
         )
 
-    after = vec.branch(is_due(Action.STEP), step, state)
+    after = when(is_due(Action.STEP), step, state)
     if call.rule.inquires:
-        after = vec.branch(is_due(Action.RESTART), restart, after)
+        after = when(is_due(Action.RESTART), restart, after)
     return after._replace(status=jnp.where(is_due(Action.GO_ON), finding.status, state.status))
 
 

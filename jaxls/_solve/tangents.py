@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxls._core.parts import Skeleton, split
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._problem import autodiff
 from jaxls._tracing.trace import works
@@ -119,9 +120,7 @@ def tangent_of(
         of_values = pairing and (
             lambda values, u: pairing(with_values(tuple(values)), jax.tree.unflatten(tree, u))
         )
-        found = _derivative(
-            of_moving, at, vec.select(trusted, along, vec.zeros_like(at)), of_values
-        )
+        found = _derivative(of_moving, at, select(trusted, along, vec.zeros_like(at)), of_values)
         to_nan = lambda b: jnp.where(trusted | (b == 0), 0, jnp.nan).astype(b.dtype)
         alarm = _linear(to_nan, to_nan, _witness(along))
         for k, change in zip(kept, found, strict=True):

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -122,6 +122,14 @@ def _snapshot(constant: Any) -> Any:
 def _maker(value: Any) -> Any:
     """The trace that made a tracer, where JAX tells."""
     return getattr(value, "_trace", None) if isinstance(value, jax.core.Tracer) else None
+
+
+@contextlib.contextmanager
+def precise_products() -> Iterator[None]:
+    """By default, an A100 rounds float32 products to 10 bits and a TPU to 8, too few to search."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
 @np.errstate(all="ignore")  # JAX casts the captured arrays, which may underflow

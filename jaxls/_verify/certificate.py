@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector, first_of, quotient
 from jaxls._problem.problem import Seen
 from jaxls._problem.space import Space
@@ -103,7 +104,7 @@ def _probe(seen: Inspection, near: Nearby) -> Nearby:
     is_newtons = (near.probes == _NEWTONS_PROBE) | is_mirrored
     number, newton = jnp.maximum(near.probes - 1, 0), curvature.newton.vector
     nudge = neighbour(seen.space, point.x, curvature.scales.peers, seen.eps, number)
-    direction = vec.select(is_newtons, vec.scale(1 - 2 * is_mirrored, newton), nudge)
+    direction = select(is_newtons, vec.scale(1 - 2 * is_mirrored, newton), nudge)
     step = jnp.where(is_newtons, _step(seen), 1)
     found = seen.problem.evaluate_along(point, direction, step)
     slope = vec.dot(point.ambient_grad, direction)
@@ -117,7 +118,7 @@ def _probe(seen: Inspection, near: Nearby) -> Nearby:
     grad = vec.ravel(found.point.grad) if curvature.valley else near.grad
     worst = jnp.maximum(near.mismatch, mismatch)
     there = near._replace(change=found.change, mismatch=worst, grad=grad)
-    return vec.select(is_newtons, there, near)._replace(
+    return select(is_newtons, there, near)._replace(
         probes=near.probes + 1,
         noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
         error=jnp.maximum(near.error, jnp.where(counts, seen.share_of_size(miss), 0)),
@@ -134,9 +135,10 @@ def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
         mismatch=zero,
         grad=jnp.zeros_like(valley.roots) if valley else zero,
     )
-    last = vec.select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
+    last = select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
     probe = lambda near, meter: (_probe(seen, near), meter)
-    return repeat_while(lambda near: near.probes <= last, probe, start, meter, cost=1)
+    is_open = lambda near: near.probes <= last
+    return repeat_while(is_open, probe, start, meter, cost=1, usually=_NEWTONS_PROBE + 1)
 
 
 def certify(seen: Inspection, near: Nearby) -> Conclusion:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import loop, select
 from jaxls._linalg.vectors import Vector, matmul, quotient
 from jaxls._problem.space import Point, Space
 from jaxls._verify import thresholds as limits
@@ -54,7 +55,7 @@ def conjugate_axes(
         partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
         coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
         pivot = (jnp.abs(curvature) >= limits.PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
-        pivot = vec.select(pivots, pivot, jnp.asarray(True))
+        pivot = select(pivots, pivot, jnp.asarray(True))
         # If both rows are small beside their coupling, as in x·y, their difference is not.
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
@@ -90,7 +91,7 @@ def conjugate_axes(
         products=none,
     )
     is_open = lambda s: (s.current <= 2 * n) & (products.most is None or s.products < products.most)
-    return lax.while_loop(is_open, measure, start)
+    return loop(is_open, measure, start, usually=n)
 
 
 def for_each_unknown(sizes: Vector, x: Vector) -> Array:

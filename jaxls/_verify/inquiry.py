@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import Vector, first_of
 from jaxls._verify import bisections, profile, scan
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import Conclusion, Nearby, Outcome, is_settled

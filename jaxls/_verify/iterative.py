@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxls._linalg import krylov, rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Operator, Vector, quotient, select
+from jaxls._linalg.branches import seldom, select
+from jaxls._linalg.vectors import Operator, Vector, quotient
 from jaxls._problem.space import Point, Space
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Curvature, Products, Ray, finite_part
@@ -122,7 +123,7 @@ def measure(
     def hessian(v: Vector) -> Vector:
         if most is None:
             return finite_part(products.apply(v))
-        return vec.seldom(most > fixed, lambda v: finite_part(products.apply(v)), v)
+        return seldom(most > fixed, lambda v: finite_part(products.apply(v)), v)
 
     def capped(cap: Array, made: Any) -> Array:
         return cap if most is None else jnp.minimum(cap, most - fixed - made)

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import loop
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
@@ -41,6 +42,7 @@ def repeat_while(
     state: State,
     meter: Meter,
     cost: int = 0,
+    usually: int = 0,
 ) -> tuple[State, Meter]:
     """Repeat `step`. It makes `cost` evaluations, and counts any others itself."""
 
@@ -49,5 +51,5 @@ def repeat_while(
         return vec.cast_like(state, carry[0]), after.used, after.products
 
     is_open = lambda carry: wanted(carry[0]) & (carry[1] + cost <= meter.limit)
-    state, used, products = lax.while_loop(is_open, once, (state, meter.used, meter.products))
+    state, used, products = loop(is_open, once, (state, meter.used, meter.products), usually)
     return state, Meter(used + vec.count(wanted(state)) if cost else used, products, meter.limit)

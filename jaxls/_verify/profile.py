@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, matmul, quotient, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import Vector, first_of, matmul, quotient
 from jaxls._verify import thresholds as limits
 from jaxls._verify.certificate import Nearby
 from jaxls._verify.dense import conjugate_axes, for_each_unknown
@@ -144,7 +145,7 @@ def next_station(
         found, newton, meter = _station_at(seen, x, leader, margin, meter)
         better = found.change < now.change + jnp.minimum(found.margin, now.margin)
         shorter = jnp.where(is_second, step, step / 2)
-        now, step = vec.branch(better, lambda _: (found, newton), (now, shorter))
+        now, step = when(better, lambda _: (found, newton), (now, shorter))
         return (now, step, trials + 1), meter
 
     unseen = last._replace(change=last.change + jnp.inf, is_on_floor=jnp.asarray(False))
@@ -192,14 +193,14 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
         stations=stations,
         level=level,
         plane=jnp.where(fell, station.change, before.plane),
-        centre=vec.branch(side == _CENTRE, lambda _: station, centre),
+        centre=when(side == _CENTRE, lambda _: station, centre),
         last=station,
         best_x=jnp.where(is_best, station.x, before.best_x),
         best_change=jnp.where(is_best, station.change, before.best_change),
         falls=jnp.where((side == _OUTWARD) & fell & station.is_on_floor, falls, before.falls),
         ends=lax.dynamic_update_index_in_dim(before.ends, end, side, 0),
     )
-    return vec.branch(after.ends[side, 0] > 0, lambda now: _next_side(route, now), after)
+    return when(after.ends[side, 0] > 0, lambda now: _next_side(route, now), after)
 
 
 def _next_side(route: Route, now: Profile) -> Profile:

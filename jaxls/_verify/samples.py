@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, quotient, select
+from jaxls._linalg.branches import select
+from jaxls._linalg.vectors import Vector, first_of, quotient
 from jaxls._problem.space import Point
 from jaxls._verify import thresholds as limits
 from jaxls._verify.inspection import Inspection

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, quotient, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import Vector, first_of, quotient
 from jaxls._verify import bisections
 from jaxls._verify import thresholds as limits
 from jaxls._verify.curvature import Ray
@@ -184,8 +185,8 @@ def scan_rays(seen: Inspection, noise: Array, wanted: Array, meter: Meter) -> tu
         side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
         line = side_of(seen, side, seen.margin(noise))
         toward_edge = lambda line: bisections.toward_edge(seen, line, scan.ends[side], noise)
-        line = vec.branch(scan.line == EDGE, toward_edge, line)
-        line = vec.branch(scan.line == WAY_BACK, lambda _: bisections.from_start(seen), line)
+        line = when(scan.line == EDGE, toward_edge, line)
+        line = when(scan.line == WAY_BACK, lambda _: bisections.from_start(seen), line)
         samples, meter = sample(seen, line, noise, meter)
         scan = _with_samples(scan, side, line, samples)
         return scan._replace(line=next_line(scan)), meter

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import linalg
+from jaxls._linalg.branches import repeat
 from jaxls._linalg.vectors import matmul
 
 
@@ -72,4 +73,4 @@ def _gram_schmidt(a: Array) -> Array:
         length = jnp.sqrt(jnp.sum(jnp.real(jnp.conj(v) * v)))
         return lax.dynamic_update_index_in_dim(done, v / length.astype(v.dtype), j, 0)
 
-    return lax.fori_loop(0, len(columns), add_column, jnp.zeros_like(columns)).T
+    return repeat(len(columns), add_column, jnp.zeros_like(columns)).T

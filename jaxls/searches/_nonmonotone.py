@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._core.parts import part, require, require_choice, require_size
-from jaxls._linalg.vectors import select
+from jaxls._linalg.branches import select
 from jaxls.searches import _protocol as protocol
 from jaxls.searches._backtracking import shorten
 from jaxls.searches._protocol import Line, Search, Trial, Verdict

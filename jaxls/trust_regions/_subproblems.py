@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import krylov, linalg
+from jaxls._linalg.branches import loop, seldom, when
+from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import matmul, ratio
 
 _MAX_SHIFTS = 60
+_USUAL_SHIFTS = 4
 
 
 def _normalized(hessian: Any, grad: Any, radius: Any) -> tuple[Array, Array, Array]:
@@ -70,7 +73,7 @@ def secular(solve: Callable[[Array], tuple[Array, Array]], shift: Array, toleran
         return shift + (jnp.linalg.norm(step) - 1) / compliance, step, tries + 1
 
     like = jnp.zeros_like(jax.eval_shape(solve, shift)[0])
-    step = lax.while_loop(too_long, improve, (shift, like, jnp.int32(0)))[1]
+    step = loop(too_long, improve, (shift, like, jnp.int32(0)), usually=_USUAL_SHIFTS)[1]
     return step / jnp.maximum(jnp.linalg.norm(step), 1)
 
 
@@ -127,7 +130,7 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
     eps, identity = jnp.finfo(grad.dtype).eps, jnp.eye(len(grad), dtype=grad.dtype)
     tolerance = 16 * eps if tolerance is None else tolerance
 
-    def by_eigenvalues() -> Array:
+    def by_eigenvalues(_: Array) -> Array:
         values, basis = linalg.eigh(hessian)
         lowest, g = jnp.argmin(values), matmul(grad, basis)
         gaps = values - jnp.minimum(values[lowest], 0)
@@ -142,11 +145,9 @@ def exact(hessian: Any, grad: Any, radius: Any, *, tolerance: Any = None) -> Arr
         downhill = identity[lowest] * jnp.where(g[lowest] > 0, -1, 1).astype(g.dtype)
         return matmul(basis, jnp.where(hard, _to_boundary(step, downhill), step))
 
-    step = lax.cond(
-        linalg.cholesky(hessian)[1],
-        lambda: definite_step(hessian, grad, jnp.zeros((), grad.dtype), tolerance),
-        by_eigenvalues,
-    )
+    definite = linalg.cholesky(hessian)[1]
+    by_factors = lambda _: definite_step(hessian, grad, jnp.zeros((), grad.dtype), tolerance)
+    step = seldom(~definite, by_eigenvalues, when(definite, by_factors, grad))
     return radius * _at_least_cauchy(hessian, grad, step)
 
 
@@ -171,15 +172,17 @@ def dogleg(hessian: Any, grad: Any, radius: Any) -> Array:
     hessian, grad, radius = _normalized(hessian, grad, radius)
     factor, definite = linalg.cholesky(hessian)
 
-    def flipped() -> tuple[Array, Array]:
+    def flipped(_: Any) -> tuple[Array, Array]:
         values, basis = linalg.eigh(hessian)
         least = jnp.sqrt(jnp.finfo(grad.dtype).eps) * linalg.magnitude(hessian)
         values, g = jnp.maximum(jnp.abs(values), least), matmul(grad, basis)
         return matmul(basis, _cauchy(jnp.diag(values), g)), -matmul(basis, g / values)
 
-    corner, newton = lax.cond(
-        definite, lambda: (_cauchy(hessian, grad), -linalg.cholesky_solve(factor, grad)), flipped
-    )
+    usual = lambda: (_cauchy(hessian, grad), -linalg.cholesky_solve(factor, grad))
+    if for_cpu() is None:  # outside a solve, it may be differentiated in reverse
+        corner, newton = lax.cond(definite, usual, lambda: flipped(None))
+    else:
+        corner, newton = seldom(~definite, flipped, usual())
     step = jnp.where(jnp.linalg.norm(newton) <= 1, newton, _to_boundary(corner, newton - corner))
     return radius * _at_least_cauchy(hessian, grad, step)
 

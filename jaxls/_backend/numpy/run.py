@@ -19,8 +19,8 @@ from jaxls._backend.numpy.stand_in import (
 )
 from jaxls._backend.numpy.translate import translate
 from jaxls._core.parts import MAX_COMPILED, Skeleton, split
-from jaxls._core.target import tracing_for
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.target import tracing_for
 from jaxls._methods.models.gauss_newton import MAX_HELD, square_root_of_gram
 from jaxls._problem.objective import Objective
 from jaxls._problem.squares import SumOfSquares

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxls._core.parts import part, require, require_choice
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
 
@@ -33,7 +34,7 @@ class Conjugate(Direction):
 
     def learn(self, state: ConjugateState, move: Move, info: LocalInfo) -> ConjugateState:
         last = info.space.transport(move.origin, info.x, state.direction)
-        last = vec.select(state.age < 0, vec.neg(info.solve(move.grad)), last)
+        last = select(state.age < 0, vec.neg(info.solve(move.grad)), last)
         # β is a ratio of products, so a common factor keeps them in range and changes nothing.
         g, old, d = (
             vec.scale(vec.ratio(1, move.grad_norm), v) for v in (info.grad, move.grad, last)
@@ -62,7 +63,7 @@ class Conjugate(Direction):
         )
         if self.restart_every is not None:
             keep &= age < self.restart_every
-        last = vec.select(keep, last, vec.zeros_like(last))
+        last = select(keep, last, vec.zeros_like(last))
         return ConjugateState(last, jnp.where(keep, beta, 0), jnp.where(keep, age, 0))
 
     def propose(self, state: ConjugateState, info: LocalInfo) -> tuple[ConjugateState, Proposal]:

@@ -3,11 +3,12 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, Escape, LocalInfo, Proposal, Work
 from jaxls._methods.shared import dense_escape
@@ -29,16 +30,16 @@ class Newton(Direction):
         return NewtonState(jnp.zeros((vec.dimension(x),) * 2, vec.scalar_dtype(x)))
 
     def propose(self, state: NewtonState, info: LocalInfo) -> tuple[NewtonState, Proposal]:
-        hessian = lax.cond(info.moved, info.hessian, lambda: state.hessian)
+        hessian = when(info.moved, lambda _: info.hessian(), state.hessian)
         grad = vec.ravel(info.grad)
         weights = linalg.equilibrate(hessian) if self.equilibrate else jnp.ones_like(grad)
         matrix, target = linalg.rescale(hessian, weights), -grad / weights
         factor, definite = linalg.cholesky(matrix)
         definite &= self.trusts_cholesky
-        step = lax.cond(
-            definite,
-            lambda: linalg.cholesky_solve(factor, target),
-            lambda: self.modification.solve(matrix, target),
+        step = (seldom if self.trusts_cholesky else when)(
+            ~definite,
+            lambda _: self.modification.solve(matrix, target),
+            linalg.cholesky_solve(factor, target),
         )
         vector, work = vec.unravel(step / weights, info.x), Work(hessians=vec.count(info.moved))
         return NewtonState(hessian), Proposal(vector, doubtful=~definite, work=work, newton=True)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxls._core.parts import part
 from jaxls._linalg import krylov
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, Escape, LocalInfo, Proposal, Work
 from jaxls._methods.shared import matrix_free_escape, product_cap
@@ -37,7 +38,7 @@ class NewtonCG(Direction):
             precondition=info.solve,
         )
         fresh = ~(found.length > 0)
-        vector = vec.select(fresh, vec.neg(info.solve(info.grad)), found.step)
+        vector = select(fresh, vec.neg(info.solve(info.grad)), found.step)
         proposal = Proposal(
             vector,
             fresh=fresh,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector, matmul
 from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
 from jaxls._methods.shared import inferred_diagonal
@@ -49,7 +50,7 @@ class _Dense(Direction):
         return DenseState(jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)), jnp.asarray(True))
 
     def propose(self, state: DenseState, info: LocalInfo) -> tuple[DenseState, Proposal]:
-        inverse = vec.when(state.fresh, lambda _: _first_estimate(info), state.inverse)
+        inverse = when(state.fresh, lambda _: _first_estimate(info), state.inverse)
         direction = vec.unravel(-matmul(inverse, vec.ravel(info.grad)), info.x)
         return DenseState(inverse, state.fresh), Proposal(direction, fresh=state.fresh)
 
@@ -86,7 +87,7 @@ def _broyden(state: DenseState, taken: Array, pair: _Pair, mix: Any, growth: Arr
         change = jnp.outer(s, with_s) + jnp.outer(image, with_image)
         return DenseState(growth * state.inverse + change, jnp.asarray(False))
 
-    return vec.when(usable, update, state)
+    return when(usable, update, state)
 
 
 @part

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxls._core.parts import part
 from jaxls._linalg import linalg, rank, svd
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.quadratic import ProductModel
 from jaxls._methods.protocols import Jacobian, LocalInfo, Model, ModelStep, Work
@@ -147,7 +148,7 @@ class Factored(Model):
         quick, safe = _by_products(state, info, columns)
         mended = lambda: columns_along(info.jacobian(), info.space, info.x, mended=True)
         careful = lambda _: _by_singular_values(state, info, mended())
-        return vec.seldom(~safe, careful, quick), Work(hessians=1)
+        return seldom(~safe, careful, quick), Work(hessians=1)
 
     def reset(self, state: FactoredState) -> FactoredState:
         """Lengths from far back on the path may be out by many orders of magnitude."""
@@ -166,7 +167,7 @@ class Factored(Model):
             least = jnp.max(jnp.abs(slopes) - jnp.sum(jnp.abs(state.matrix), axis=1), initial=0)
             return radius * definite_step(state.matrix, slopes, least, _RADIUS_TOLERANCE)
 
-        parts = vec.seldom(~(_norm(state.newton) <= radius), on_boundary, state.newton)
+        parts = when(~(_norm(state.newton) <= radius), on_boundary, state.newton)
         return self._step(state, info, parts, model_change(state.matrix, state.slopes, parts))
 
     def minimizer(self, state: FactoredState, info: LocalInfo) -> ModelStep:

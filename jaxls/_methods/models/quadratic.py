@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxls._core.parts import part
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector, matmul
 from jaxls._methods.protocols import Escape, LocalInfo, Model, ModelStep, Work
 from jaxls._methods.shared import (
@@ -67,7 +68,7 @@ class HessianModel(_Model):
         return DenseModelState(jnp.zeros((n, n), dtype), jnp.zeros(n, dtype), jnp.zeros((), dtype))
 
     def prepare(self, state: DenseModelState, info: LocalInfo) -> tuple[DenseModelState, Work]:
-        hessian = lax.cond(info.moved, info.hessian, lambda: state.matrix)
+        hessian = when(info.moved, lambda _: info.hessian(), state.matrix)
         weights = jnp.maximum(state.weights, linalg.equilibrate(hessian))
         unit = jnp.where(state.unit > 0, state.unit, jnp.exp(jnp.mean(jnp.log(weights))))
         return DenseModelState(hessian, weights, unit), Work(hessians=vec.count(info.moved))

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
 from jaxls._methods.steppers.rounding import Rounding
 from jaxls._methods.steppers.stepper import Begun, Candidate, Origin, natural_length, slope_along
@@ -61,7 +62,7 @@ class LineStepper:
         memory, proposal = self.learner.propose(memory, origin.info)
         heading = heading_of(origin, memory, proposal)
         doubtful = reset | ~heading.descends | ~jnp.isfinite(heading.slope)
-        heading = vec.when(doubtful, lambda h: self._repair(origin, h, reset), heading)
+        heading = when(doubtful, lambda h: self._repair(origin, h, reset), heading)
         return self.begin_along(origin, heading, proposal, trials)
 
     def _repair(self, origin: Origin, heading: Heading, reset: Array) -> Heading:
@@ -90,7 +91,7 @@ class LineStepper:
         norm = self.norm_of(origin.info, heading.vector, heading.slope)
         suggested = self.first_step(origin, heading.slope, norm, 0).astype(heading.slope.dtype)
 
-        def guessed() -> Array:
+        def guessed(suggested: Array) -> Array:
             length = natural_length(origin.x_max, origin.point.value, origin.info.grad_norm)
             guess = vec.ratio(length, heading.vector_max, 1.0)
             step = jnp.where(suggested > 0, suggested, _CAUTION * guess)
@@ -98,7 +99,7 @@ class LineStepper:
             return jnp.where(heading.fresh, _CAUTION * guess, step).astype(suggested.dtype)
 
         is_usable = (suggested > 0) & ~(heading.fresh | proposal.doubtful)
-        step = vec.either(is_usable, lambda: suggested, guessed)
+        step = when(~is_usable, guessed, suggested)
         trials = trials._replace(
             direction=heading.vector, direction_max=heading.vector_max, direction_norm=norm
         )

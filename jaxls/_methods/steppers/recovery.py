@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import LocalInfo, Work
 from jaxls._methods.steppers.rounding import Rounding
@@ -58,7 +59,7 @@ def past_rounding(
         return begun
     unlucky = near & retry & (failure == Status.PRECISION_EXHAUSTED.value)
     perturb = lambda trials: _perturbed(origin, trials, rounding)
-    return begun._replace(trials=vec.when(unlucky, perturb, begun.trials))
+    return begun._replace(trials=when(unlucky, perturb, begun.trials))
 
 
 def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) -> Array:
@@ -83,11 +84,11 @@ def way_off_saddle(
         work=Work(hessians=jnp.int32(0), products=jnp.int32(0)),
     )
 
-    def look() -> Way:
+    def look(none: Way) -> Way:
         escape, x_max = stepper.learner.escape(memory, info), vec.max_abs(point.x)
         length = jnp.where(x_max > 0, x_max, 1) / vec.max_abs(escape.vector)
         uphill = vec.dot(point.ambient_grad, escape.vector) > 0
         step = vec.scale(jnp.where(uphill, -length, length), escape.vector)
-        return vec.cast_like(none._replace(found=escape.found, step=step, work=escape.work), none)
+        return none._replace(found=escape.found, step=step, work=escape.work)
 
-    return lax.cond(wanted, look, lambda: none)
+    return when(wanted, look, none)

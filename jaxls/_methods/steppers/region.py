@@ -3,11 +3,12 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Model, Move, Work
 from jaxls._methods.steppers.line import line_at
 from jaxls._methods.steppers.rounding import Rounding
@@ -53,23 +54,15 @@ class RegionStepper:
     def candidate(self, problem: Problem, point: Point, memory: Any, trials: Trials) -> Candidate:
         radius = trials.outcome.next_step
 
-        def by_model() -> tuple[Vector, Array, Array, Array]:
+        def by_model(_: Any) -> tuple[Vector, Array, Array, Any]:
             info = problem.local_info(point)
             found = self.learner.solve_subproblem(memory, info, radius)
-            direction = vec.scale(
-                vec.ratio(1, found.length), info.space.inward(point.x, found.step)
-            )
-            return (
-                direction,
-                found.length,
-                found.change / found.length,
-                jnp.int32(found.work.products),
-            )
+            step = info.space.inward(point.x, found.step)
+            direction = vec.scale(vec.ratio(1, found.length), step)
+            return direction, found.length, found.change / found.length, found.work.products
 
-        def as_requested() -> tuple[Vector, Array, Array, Array]:
-            return trials.direction, radius, trials.line.slope, jnp.int32(0)
-
-        direction, step, model_slope, products = lax.cond(trials.requested, as_requested, by_model)
+        requested = trials.direction, radius, trials.line.slope, jnp.int32(0)
+        direction, step, model_slope, products = when(~trials.requested, by_model, requested)
         line = trials.line._replace(slope=vec.dot(point.ambient_grad, direction))
         trials = trials._replace(
             direction=direction, direction_max=vec.max_abs(direction), line=line

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
+from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Learner, LocalInfo, Move, Work
 from jaxls._methods.steppers.rounding import Rounding, below_rounding, is_sudden
@@ -123,7 +124,7 @@ def _take_in(
 ) -> tuple[Any, Trials]:
     trials, step, slope, _ = tried
     sudden = rounding is not None and is_sudden(trials.line, step, seen.change) & ~trials.requested
-    change: Any = vec.select(sudden, jnp.inf, seen.change)
+    change: Any = select(sudden, jnp.inf, seen.change)
     trial = Trial(step=step, change=change, slope=seen.slope)
     if (bend := problem.space.bend(point, trials.direction, step, seen.point)) is not None:
         # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
@@ -176,7 +177,7 @@ def _try_value_first(
     none = no_outcome(step, after.outcome.search, line.slope)
     outcome = after.outcome._replace(
         found=after.outcome.found & ~is_gone,
-        trial=vec.select(is_gone, none.trial, after.outcome.trial),
+        trial=select(is_gone, none.trial, after.outcome.trial),
     )
     value = jnp.where(is_gone, point.value, after.best.value)
     return memory, after._replace(best=found._replace(x=point.x, value=value), outcome=outcome)
@@ -208,7 +209,7 @@ def run_trials(
     if needs_slopes:
         return memory, trials
     x = problem.space.curve(point.x, trials.direction, trials.outcome.trial.step)[0]
-    best = vec.select(trials.outcome.found, trials.best._replace(x=x), point)
+    best = select(trials.outcome.found, trials.best._replace(x=x), point)
     return memory, trials._replace(best=best)
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.vectors import Vector, first_of, select
+from jaxls._linalg.branches import select, when
+from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.rounding import Rounding, below_rounding
 from jaxls._problem.space import Point
 from jaxls.searches import Line, Search, Trial
@@ -170,7 +171,7 @@ def _consult_search(
     verdict, accept, keep = vec.shared((verdict, accept, keep))
 
     next_step = jnp.minimum(verdict.step, search.max_step)
-    unmoved = vec.when(
+    unmoved = when(
         (seen.point.value == trials.best.value) & (next_step < _GROWTH * step),
         lambda _: vec.all_equal(seen.point.x, trials.best.x),
         jnp.asarray(False),
