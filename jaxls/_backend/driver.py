@@ -95,7 +95,7 @@ def solve_traced(skeleton: Skeleton, schedule: Schedule, operands: Any) -> Resul
 
 
 def solve_within(call: Call) -> Result:
-    """A solve inside a loop of jaxls's own, which a `vmap` around that loop schedules as a batch."""
+    """A solve inside one of jaxls's loops. A `vmap` around that loop schedules it as a batch."""
     if for_cpu():  # the loop is being traced for NumPy
         return whole(call)
     return scheduled(whole, *split(call), Schedule(single_kernel=False))
