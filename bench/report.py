@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from bench import results
 
 DOCS = Path(__file__).parent.parent / "docs"
-TITLES = {"accuracy": "Accuracy", "speed": "Speed", "choosing": "Evaluations"}
+TITLES = {"accuracy": "Accuracy", "speed": "Speed", "choosing": "Evaluations", "devices": "Devices"}
 
 
 def write_page(page, tables):

@@ -414,7 +414,10 @@ def small():
             program.as_text().count(" fusion("),
         )
         contenders[name] = functools.partial(program, jnp.asarray(START))
-    plain, scipy_solve = "jaxls, a plain call after 1,500", _scipy(rosenbrock, "BFGS", gtol=GTOL)
+    plain, scipy_solve = (
+        "jaxls, a plain call after 1,500 calls",
+        _scipy(rosenbrock, "BFGS", gtol=GTOL),
+    )
     contenders[plain] = lambda: jaxls.minimize(rosenbrock, START).x
     for _ in range(1500):
         contenders[plain]()

@@ -24,6 +24,7 @@ import scipy.optimize
 import jaxls
 from bench import frontier, models
 from bench.results import Table
+from bench.schedules import as_on_an_accelerator
 
 MAX_EVALUATIONS = 20_000
 # The share of |f| that is still to gain: under the first it is a minimum, over the second not.
@@ -171,14 +172,23 @@ def judge(families, solve, seeds):
     return counts
 
 
+def _staged(one):
+    def batch(*draws):
+        with as_on_an_accelerator(fewest_lanes=1):
+            return jax.jit(jax.vmap(one))(*draws)
+
+    return batch
+
+
 OUTCOMES = "right", "false success", "false alarm", "unsolved", "gave up"
 SETS = {"models": models.FAMILIES, "valleys": frontier.FAMILIES}
 SOLVERS = {
     "jaxls": with_jaxls(),
     "jaxls under `vmap`": with_jaxls(jax.vmap),
     "jaxls under `jit(vmap)`": with_jaxls(lambda one: jax.jit(jax.vmap(one))),
-    "SciPy BFGS": with_scipy("BFGS"),
-    "SciPy L-BFGS-B": with_scipy("L-BFGS-B"),
+    "jaxls by the accelerator's schedule": with_jaxls(_staged),
+    "SciPy BFGS and `least_squares`": with_scipy("BFGS"),
+    "SciPy L-BFGS-B and `least_squares`": with_scipy("L-BFGS-B"),
 }
 
 if __name__ == "__main__":

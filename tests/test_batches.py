@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxls
+from bench.schedules import counting_lanes
 from jaxls import Status, manifolds
 from tests.problems import rosenbrock, slow
 
@@ -215,3 +217,39 @@ def test_one_batch_across_two_processes():
 def test_arguments_that_the_compiler_finds_unused():
     fun = lambda x, ignored, unread: jnp.sum(jnp.where(True, x**2, ignored))
     assert jaxls.minimize(fun, STARTS[0], (STARTS[1], np.arange(5)), gtol=1e-6).success
+
+
+@pytest.mark.parametrize("schedule", ["lanes", "vmap"])
+def test_a_schedule_that_cannot_be_used_is_refused_aloud(schedule):
+    steps, options = [], {"gtol": 1e-8, "schedule": schedule}
+    with pytest.warns(RuntimeWarning, match='is refused.*schedule="map"') as caught:
+        result = jaxls.minimize_batch(jnp.cosh, np.arange(3.0), callback=steps.append, **options)
+    assert caught[0].filename == __file__ and len(steps) == result.nit.sum()
+
+
+@pytest.mark.exhaustive
+def test_constraints_get_the_lanes_that_are_asked_for():
+    radii, widths = np.linspace(1, 2, 11), []
+    counted = counting_lanes(widths)
+    circle = jaxls.Constraint(lambda x, radius: x @ x - radius**2, equals=0)
+    options = {"constraints": circle, "schedule": "lanes", "lanes": 3, "threads": 1}
+    height = lambda x, radius: counted(x)[0]
+    result = jaxls.minimize_batch(height, np.tile([-1.0, 1], (11, 1)), (radii,), **options)
+    assert_allclose(result.x[:, 0], -radii)
+    assert np.median(widths) == 3
+
+
+@pytest.mark.jax_internals
+@pytest.mark.parametrize("transform", [lambda f: f, slow(jax.jit)])
+def test_error_checks_run_side_by_side_and_see_only_what_a_lone_solve_would(transform):
+    widths, centres = [], np.linspace(0, 3, 7)
+    counted = counting_lanes(widths)
+
+    def fun(x, centre):
+        # The first problem starts at its answer, where the next step would be 0/0.
+        x = equinox.error_if(x, ~(jnp.abs(x) < 100).all(), "out of range")
+        return jnp.sum(jnp.sqrt(1 + (counted(x) - centre) ** 2))
+
+    result = transform(jax.vmap(lambda c: jaxls.minimize(fun, np.zeros(2), (c,))))(centres)
+    assert result.success.all() and max(widths) == 7
+    assert_allclose(result.x[:, 0], centres, atol=1e-9)

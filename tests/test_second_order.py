@@ -149,7 +149,7 @@ def test_newton_cg_solves_100_000_variables():
     assert result.nhvp > result.nit
 
 
-@pytest.mark.parametrize(("name", "schedule"), [("newton", "vmap"), ("exact", "map")])
+@pytest.mark.parametrize(("name", "schedule"), [("newton", "auto"), ("exact", "map")])
 def test_one_hessian_for_each_step(name, schedule):
     calls = []
 

@@ -44,7 +44,8 @@ class RuleState(NamedTuple):
 def _has_stopped_falling(step: Step, eps: float) -> Array:
     """Whether as many steps again, each like the last, would leave f within its rounding."""
     line, change = step.following.trials.line, step.finished.outcome.trial.change
-    return line.iteration * jnp.abs(change) <= limits.STOPPED_ULPS * eps * jnp.abs(line.value)
+    steps = line.iteration.astype(change.dtype)
+    return steps * jnp.abs(change) <= limits.STOPPED_ULPS * eps * jnp.abs(line.value)
 
 
 def _has_vanished(step: Step) -> Array:

@@ -1,6 +1,7 @@
 """A whole solve: open the state, descend and verify in rounds, and report."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -161,9 +162,14 @@ def _act_on(call: Call, finding: Finding, state: State) -> State:
             progress=with_verdict,
         )
 
-    after = when(is_due(Action.STEP), step, state)
+    def if_due(action: Action, update: Callable[[State], State], state: State) -> State:
+        if vec.exceeds(vec.dimension(state.point.x), vec.LARGE):  # a branch holds two more vectors
+            return select(is_due(action), vec.cast_like(update(state), state), state)
+        return when(is_due(action), update, state)
+
+    after = if_due(Action.STEP, step, state)
     if call.rule.inquires:
-        after = when(is_due(Action.RESTART), restart, after)
+        after = if_due(Action.RESTART, restart, after)
     return after._replace(status=jnp.where(is_due(Action.GO_ON), finding.status, state.status))
 
 
