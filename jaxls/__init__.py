@@ -10,6 +10,7 @@ from jaxls._api.intervals import intervals
 from jaxls._api.least_squares import least_squares, least_squares_batch
 from jaxls._api.line_search import LineSearchResult, line_search
 from jaxls._api.minimize import minimize
+from jaxls._api.states import named_state
 from jaxls._fits.fit import Fit
 from jaxls._fits.intervals import Intervals
 from jaxls._inputs.bounds import Bounds
@@ -86,6 +87,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "modifications",
+    "named_state",
     "newton",
     "newton_cg",
     "scale_by_bfgs",

@@ -13,10 +13,9 @@ from jaxls._core.parts import require_choice
 from jaxls._fits.curve import predict
 from jaxls._fits.fit import Fit
 from jaxls._fits.intervals import quantiles
-from jaxls._inputs.bounds import with_bounds
 from jaxls._inputs.start import as_args, flatten_start
 from jaxls._linalg import vectors as vec
-from jaxls._problem.space import Space
+from jaxls._methods.steppers.method import read_space
 from jaxls.result import Result
 from jaxls.searches import Search, strong_wolfe
 
@@ -143,13 +142,13 @@ def line_search(
     """
     search, ax = search or strong_wolfe(), _axes(ax)
     (start, treedef), along = flatten_start(x), flatten_start(direction)[0]
-    seen: list[float] = []
+    tried: list[float] = []
 
     def phi(alpha: Any) -> Any:
         return fun(treedef.unflatten(vec.axpy(alpha, along, start)), *as_args(args))
 
     def watched(alpha: jax.Array) -> Any:
-        jax.debug.callback(lambda a: seen.append(float(a)), alpha, ordered=True)
+        jax.debug.callback(lambda a: tried.append(float(a)), alpha, ordered=True)
         return phi(alpha)
 
     zero = jnp.zeros((), vec.scalar_dtype(start))
@@ -157,7 +156,7 @@ def line_search(
         _line_search.line_search(watched, zero, zero + 1, (), search, step)
     )
     jax.effects_barrier()
-    trials = np.array(seen[1:], zero.dtype)
+    trials = np.array(tried[1:], zero.dtype)
     steps = np.linspace(0, 1.15 * trials.max(initial=0) or step, 600, dtype=zero.dtype)
     values, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(phi))(steps))
 
@@ -294,7 +293,7 @@ def profile(
         jaxls.intervals(fun, x, args, bounds=bounds, level=level),
         np.asarray(vec.ravel(leaves)),
     )
-    box = np.array(with_bounds(Space(), bounds, treedef, leaves).sides.raveled(leaves))
+    box = np.array(read_space(None, bounds, treedef, leaves).sides.raveled(leaves))
     ends = np.array([vec.ravel(flatten_start(end)[0])[k] for end in (found.lower, found.upper)])
     widths = np.abs(ends - flat[k])
     widest = np.max(widths[np.isfinite(widths)], initial=0) or abs(flat[k]) or 1

@@ -13,7 +13,6 @@ from jaxls._problem.space import Space
 from jaxls._verify.certificate import Outcome, certify, probe_nearby
 from jaxls._verify.inquiry import inquire
 from jaxls._verify.inspection import SoFar, inspect
-from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 
 T = np.linspace(0, 5, 25)
@@ -33,7 +32,7 @@ def at(stage, fun, x, start=(0, 0), limit=10_000):
         so_far = SoFar(
             start=start,
             start_value=problem.objective(start)[0],
-            effort=Effort(jnp.int32(0)),
+            effort=jnp.int32(0),
             best_distance=jnp.zeros(()),
             has_stopped=jnp.asarray(True),
         )
@@ -45,15 +44,15 @@ def at(stage, fun, x, start=(0, 0), limit=10_000):
     return run(staged, problem_of(fun, x), (x,), (start,))
 
 
-def certificate(seen, meter):
-    near, meter = probe_nearby(seen, False, meter)
-    return certify(seen, near), meter
+def certificate(here, meter):
+    near, meter = probe_nearby(here, False, meter)
+    return certify(here, near), meter
 
 
-def whole_check(seen, meter):
-    near, meter = probe_nearby(seen, True, meter)
-    first = certify(seen, near)
-    look = lambda _: inquire(seen, near, first, meter)
+def whole_check(here, meter):
+    near, meter = probe_nearby(here, True, meter)
+    first = certify(here, near)
+    look = lambda _: inquire(here, near, first, meter)
     return seldom(first.outcome == Outcome.DOUBT.value, look, (first, meter))
 
 

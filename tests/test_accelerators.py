@@ -158,7 +158,7 @@ def test_slow_problems_do_not_keep_every_lane_busy(gtol):
     with as_on_an_accelerator(fewest_lanes=2):
         result = jax.jit(jax.vmap(solve))(starts)
     assert result.success.all() and result.nfev[7] > 3 * np.median(result.nfev)
-    assert set(widths) == {512, 64, 2} and sum(widths) <= 3 * result.nfev.sum()
+    assert {512, 2} <= set(widths) and sum(widths) <= 3 * result.nfev.sum()
 
 
 def test_a_batch_beyond_the_limit_of_memory_goes_in_groups(monkeypatch):

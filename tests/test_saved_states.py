@@ -3,6 +3,7 @@
 `python -m tests.test_saved_states` writes the files of the current format that do not exist yet.
 """
 
+import io
 from pathlib import Path
 
 import chex
@@ -111,6 +112,46 @@ def test_a_saved_batch_and_an_orbax_checkpoint():
             assert_allclose(saved_moments.solve("default", resume=state).x, 1, rtol=1e-8)
 
 
+NAMED = {
+    "default": {},
+    "history": {"method": "lbfgs", "history": 60, "gtol": 1e-8},
+    "primal_dual": {"constraints": jaxls.Constraint(lambda x: x @ x, upper=1)},
+    "multipliers": {"constraints": jaxls.Constraint(lambda x: x @ x, upper=1), "method": "bfgs"},
+}
+
+
+def through_a_file(named):
+    np.savez(file := io.BytesIO(), **named)
+    return np.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_a_named_state_goes_on_as_the_result_does(name):
+    solve = lambda **given: jaxls.minimize(rosenbrock, START, **NAMED[name], **given)
+    early = solve(maxiter=5)
+    with through_a_file(jaxls.named_state(early)) as saved:
+        assert saved["nit"] == 5 and ("outer.barrier" in saved) == (name == "primal_dual")
+        for way in ("resume", "warm_start"):
+            ours, theirs = solve(**{way: saved}), solve(**{way: early})
+            assert ours.success and ours.nfev == theirs.nfev and np.all(ours.x == theirs.x)
+    with np.load(FOLDER / f"named1-{name}.npz") as released:
+        assert_allclose(solve(resume=released).x, ours.x, rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_named_states_of_batches_of_old_formats_and_of_other_calls():
+    old = restore(read("format2-moments-batch"), saved_moments.solve_batch(maxiter=0).state)
+    with through_a_file(jaxls.named_state(old)) as saved:
+        assert_allclose(saved_moments.solve_batch(resume=saved).x, 1, rtol=1e-8)
+    saved = jaxls.named_state(jaxls.minimize(rosenbrock, START, gtol=1))
+    assert jaxls.minimize(rosenbrock, START, resume=saved).verified
+    for other, words in (({"method": "lbfgs"}, "has no 'memory"), (NAMED["primal_dual"], "constr")):
+        with pytest.raises(ValueError, match=words):
+            jaxls.minimize(rosenbrock, START, resume=saved, **other)
+    with pytest.raises(ValueError, match="upgrade"):
+        jaxls.minimize(rosenbrock, START, resume=saved | {"version": 2})
+
+
 def test_a_later_format_is_refused():
     state = saved_moments.solve("default", maxiter=0).state
     with pytest.raises(ValueError, match="Upgrade"):
@@ -140,3 +181,7 @@ if __name__ == "__main__":
             path.write_bytes(
                 flax.serialization.to_bytes(halves() if name == "halves" else contents(name))
             )
+    for name, options in NAMED.items():
+        named = jaxls.named_state(jaxls.minimize(rosenbrock, START, maxiter=5, **options))
+        if not (path := FOLDER / f"named{named['version']}-{name}.npz").exists():
+            np.savez_compressed(path, **named)

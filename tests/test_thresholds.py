@@ -41,8 +41,8 @@ def outcome(fun, x, start=(0, 0)):
     return at(whole_check, fun, x, start)[0].outcome
 
 
-def nearby(seen, meter):
-    return certificate.probe_nearby(seen, True, meter)[0]
+def nearby(here, meter):
+    return certificate.probe_nearby(here, True, meter)[0]
 
 
 @needs(VALUE_ULPS=0)
@@ -52,10 +52,10 @@ def a_gain_under_the_last_digit_of_f_is_not_asked_for():
 
 @needs(NEIGHBOURS=1, NOISE_MARGIN=1)
 def the_margin_covers_the_noise_wherever_x_lies():
-    def margins(seen, meter):
+    def margins(here, meter):
         def margin(shift):
-            moved = seen._replace(point=seen.problem.evaluate((seen.point.x[0] + shift,)))
-            return seen.margin(nearby(moved, meter).noise)
+            moved = here._replace(point=here.problem.evaluate((here.point.x[0] + shift,)))
+            return here.margin(nearby(moved, meter).noise)
 
         return jax.lax.map(margin, np.linspace(0, 1e-12, 100))
 
@@ -111,7 +111,7 @@ def a_saddle_with_next_to_no_diagonal_is_left():
 
 @needs(SAME_SCALE=1)
 def the_scatter_of_an_estimated_diagonal_is_not_taken_for_units():
-    metric = lambda seen, meter: iterative.metric_of(seen.curvature.scales)[0]
+    metric = lambda here, meter: iterative.metric_of(here.curvature.scales)[0]
     chain = lambda x: jnp.sum(jnp.diff(x) ** 2) + x @ x
     found = at(metric, chain, np.ones(200), start=np.zeros(200))
     assert found.max() < 1.001 * found.min()
@@ -120,21 +120,21 @@ def the_scatter_of_an_estimated_diagonal_is_not_taken_for_units():
 @needs(CAME_BACK=1, THOROUGH_PRODUCTS=0)
 def weak_negative_curvature_among_many_unknowns_is_found():
     rod = lambda x: jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - 2 * (np.pi / 501) ** 2 * x @ x
-    assert at(lambda seen, _: seen.curvature.negative, rod, np.zeros(500), np.zeros(500))
+    assert at(lambda here, _: here.curvature.negative, rod, np.zeros(500), np.zeros(500))
 
 
 @needs(FOLLOWS=1e9, FOLLOWS_CLOSELY=1e9)
 def a_tail_follows_the_model_loosely_and_an_overshoot_does_not():
-    def follows(seen, meter):
-        near = nearby(seen, meter)
+    def follows(here, meter):
+        near = nearby(here, meter)
         # With no limit on the distance or the gain, only the mismatch keeps x from being settled.
-        lax = seen._replace(
+        lax = here._replace(
             rtol=jnp.inf,
             tolerable_gain=jnp.inf,
-            curvature=seen.curvature._replace(firmness=jnp.ones(1)),
+            curvature=here.curvature._replace(firmness=jnp.ones(1)),
         )
         closely = certificate.is_settled(lax, near._replace(error=0.0))
-        return jnp.stack([certificate.follows_model(seen, near), closely])
+        return jnp.stack([certificate.follows_model(here, near), closely])
 
     assert at(follows, tail, [5, 1]).tolist() == [True, False]
     assert not at(follows, lambda x: jnp.sum(jnp.hypot(1, x)), [0.8, 0]).any()
@@ -186,11 +186,11 @@ def rounding_far_along_an_unused_variable_is_not_a_better_fit():
 
 @needs(TWIN=1e-30)
 def a_fall_that_its_slope_does_not_explain_is_not_real():
-    def is_real(seen, meter):
-        margin = seen.margin(jnp.zeros(()))
-        side = scan.side_of(seen, jnp.int32(2), margin)
-        pair, _, _ = samples.measure(seen, side, jnp.asarray(0.3), margin, meter)
-        return pair.change < 0, samples.is_real(pair, margin, seen.eps)
+    def is_real(here, meter):
+        margin = here.margin(jnp.zeros(()))
+        side = scan.side_of(here, jnp.int32(2), margin)
+        pair, _, _ = samples.measure(here, side, jnp.asarray(0.3), margin, meter)
+        return pair.change < 0, samples.is_real(pair, margin, here.eps)
 
     stairs = lambda x: 1 + 1e-6 * jnp.sin(jnp.floor(1e6 * x[0])) + x[1] ** 2
     assert tuple(at(is_real, stairs, [1.0000025, 0])) == (True, False)
@@ -236,9 +236,9 @@ def a_long_solve_with_no_inquiry_is_not_ended_by_a_valley_on_its_way():
 
 @needs(LEVEL_STATIONS=1)
 def one_level_station_does_not_end_a_side():
-    def outward(seen, meter):
-        route = profile.along_valley(seen, jnp.int32(0), seen.curvature.valley.reach)
-        return profile.walk(seen, route, seen.margin(0.0), meter)[0].outward.ending
+    def outward(here, meter):
+        route = profile.along_valley(here, jnp.int32(0), here.curvature.valley.reach)
+        return profile.walk(here, route, here.margin(0.0), meter)[0].outward.ending
 
     fun = lambda x: (x[0] * x[1] - 1) ** 2 + jnp.maximum(x[0] - 25, 0) ** 2 + 1
     assert at(outward, fun, [10, 0.1], start=[1, 1]) == profile.Ending.ROSE

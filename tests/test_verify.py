@@ -10,7 +10,7 @@ from jaxls._problem.space import Space
 from jaxls._verify import bisections, dense, iterative, profile, samples, scan
 from jaxls._verify.certificate import Outcome, is_settled, probe_nearby
 from jaxls._verify.curvature import Products, by_differences, hessian_products
-from jaxls._verify.iterative import Effort, estimate_diagonal
+from jaxls._verify.iterative import estimate_diagonal
 from tests.problems import random_definite
 from tests.stages import (
     at,
@@ -108,28 +108,28 @@ def test_a_well_is_no_minimum_however_steep_rounding_makes_it():
 def test_the_way_back_ends_at_the_first_point_that_can_be_trusted(edge, expected):
     fun = lambda x: jnp.sum((x - 9) ** 2) + jnp.where(x[0] > edge, 1e6 * (jitter(x) - 2), 0)
 
-    def stage(seen, meter):
-        found, _ = samples.sample(seen, bisections.from_start(seen), 0 * seen.value, meter)
-        return bisections.point_at(seen, bisections.trusted_share(seen, found))[0]
+    def stage(here, meter):
+        found, _ = samples.sample(here, bisections.from_start(here), 0 * here.value, meter)
+        return bisections.point_at(here, bisections.trusted_share(here, found))[0]
 
     assert_allclose(at(stage, fun, [8, 8]), expected)
 
 
 @pytest.mark.parametrize(("slope", "reading"), [(80.0, "ROSE"), (10.0, "LOST")])
 def test_a_noisy_rise_counts_if_the_model_has_predicted_it(slope, reading):
-    def stage(seen, meter):
-        line = scan.side_of(seen, jnp.int32(8), seen.margin(0.01))._replace(curvature=80.0)
+    def stage(here, meter):
+        line = scan.side_of(here, jnp.int32(8), here.margin(0.01))._replace(curvature=80.0)
         before = samples.no_samples(jnp.asarray(0.01), 1.0)._replace(taken=1)
         pair = samples.Pair(1.0, 40.0, slope, 1.001, 70.0, slope)
-        return samples.read(seen, line, before, pair, np.False_)
+        return samples.read(here, line, before, pair, np.False_)
 
     assert at(stage, bowl, [1, 1]) == samples.Reading[reading]
 
 
 def test_noise_is_no_kink():
-    def stage(seen, meter):
-        route = profile.across_kink(seen, jnp.int32(0))
-        return profile.walk(seen, route, seen.margin(0.0), meter)[0]
+    def stage(here, meter):
+        route = profile.across_kink(here, jnp.int32(0))
+        return profile.walk(here, route, here.margin(0.0), meter)[0]
 
     assert profile.is_enclosed(at(stage, vee, [1, 1]))
     dip = lambda x: 1 + (x[1] - 1) ** 2 + 1e-6 * (x[0] != 1)
@@ -137,9 +137,9 @@ def test_noise_is_no_kink():
 
 
 def test_a_model_whose_slopes_are_noise_settles_nothing():
-    def stage(seen, meter):
-        near = probe_nearby(seen, False, meter)[0]
-        return is_settled(seen, near), is_settled(seen, near._replace(error=0.15))
+    def stage(here, meter):
+        near = probe_nearby(here, False, meter)[0]
+        return is_settled(here, near), is_settled(here, near._replace(error=0.15))
 
     assert list(at(stage, bowl, [1 + 1e-10, 1])) == [True, False]
 
@@ -157,7 +157,7 @@ def test_a_budget_stops_the_check():
 
 
 def test_the_noise_and_the_models_mismatch_are_measured():
-    nearby = lambda seen, meter: probe_nearby(seen, True, meter)[0]
+    nearby = lambda here, meter: probe_nearby(here, True, meter)[0]
     noisy = lambda x: jnp.sum((x - 1) ** 2) + 1e-6 * jax.lax.stop_gradient(jnp.sin(1e16 * x[0]))
     assert 1e-8 < at(nearby, noisy, [1.0001, 1.0001]).noise < 2e-6
     assert_allclose(at(nearby, tail, [5, 1]).mismatch, 1 / np.e)
@@ -165,9 +165,9 @@ def test_the_noise_and_the_models_mismatch_are_measured():
 
 @pytest.mark.parametrize(("fun", "x", "decay"), [(tail, [60, 1], 1), (hinge, [4, 1], None)])
 def test_a_scan_finds_the_flat_side_and_the_edge_its_kind(fun, x, decay):
-    def stages(seen, meter):
-        scanned, _ = scan.scan_rays(seen, jnp.zeros(()), np.True_, meter)
-        return scanned, scanned.step[0], bisections.dies_away(seen, scanned.samples, scanned.step)
+    def stages(here, meter):
+        scanned, _ = scan.scan_rays(here, jnp.zeros(()), np.True_, meter)
+        return scanned, scanned.step[0], bisections.dies_away(here, scanned.samples, scanned.step)
 
     scanned, direction, dies_away = at(stages, fun, x)
     assert scanned.last_line == scan.EDGE and scanned.fall == 0 and direction[0] < 0
@@ -189,10 +189,10 @@ def test_twins_tell_a_change_from_noise():
 
 @pytest.mark.parametrize("shift", [-0.01, 1e-7])
 def test_a_profile_follows_the_floor(shift):
-    def walk(seen, meter):
-        valley = seen.curvature.valley
-        route = profile.along_valley(seen, valley.leader(1e-8), valley.reach)
-        found = profile.walk(seen, route, seen.margin(jnp.zeros(())), meter)[0]
+    def walk(here, meter):
+        valley = here.curvature.valley
+        route = profile.along_valley(here, valley.leader(1e-8), valley.reach)
+        found = profile.walk(here, route, here.margin(jnp.zeros(())), meter)[0]
         return route.leader, found.best_x, profile.runs_away(found)
 
     fun = bent(shift) if shift < 0 else lambda x: bent(shift)(x) - 1e-3
@@ -210,9 +210,7 @@ def test_the_iterative_measure_gives_newtons_step_or_negative_curvature(least):
     products = hessian_products(problem, point, (x,))
 
     def measured():
-        found = iterative.measure(
-            Space(), point, (2 * x,), products, 2e-16, None, Effort(jnp.int32(0))
-        )
+        found = iterative.measure(Space(), point, (2 * x,), products, 2e-16, None, jnp.int32(0))
         return found.negative, found.finished, found.newton.vector[0]
 
     negative, finished, newton = jax.jit(measured)()

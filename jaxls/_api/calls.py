@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxls import solvers
+from jaxls._api.states import saved_state, with_layouts
 from jaxls._constraints.loop import Multipliers
 from jaxls._constraints.primal_dual import MAX_ENTRIES, MAX_UNKNOWNS, PrimalDual
 from jaxls._constraints.rows import Rows, trace_rows
@@ -25,7 +26,7 @@ from jaxls._solve.call import NO_LIMIT, Call
 from jaxls._solve.default_rule import DefaultRule
 from jaxls._solve.monitoring import Iterate, Monitor
 from jaxls._solve.rule import ABSENT, Rule
-from jaxls._solve.saved import FORMAT_VERSION, ConstrainedState, SolveState
+from jaxls._solve.saved import ConstrainedState
 from jaxls._solve.solve import Rounds
 from jaxls._solve.starts import read_starts
 from jaxls._solve.tolerances import Tolerances
@@ -138,23 +139,6 @@ def _rule(rtol: Any, verify: str, **tolerances: Any) -> Rule:
     return DefaultRule(asked, inquires=verify == "full")
 
 
-def saved_state(name: str, saved: Any) -> Any:
-    if saved is None:
-        return None
-    state = saved.state if hasattr(saved, "packed_state") else saved
-    if not isinstance(state, SolveState | ConstrainedState):
-        raise TypeError(
-            f"`{name}` takes a result of `minimize`, or its `.state`. A result of `minimize_batch` "
-            "has one only with keep_state=True."
-        )
-    version = getattr(state.version, "value", state.version)  # in a batch, it is `Batched`
-    if not isinstance(version, jax.core.Tracer) and np.any(np.asarray(version) > FORMAT_VERSION):
-        raise ValueError(
-            f"This jaxls reads saved states up to format {FORMAT_VERSION}. Upgrade it."
-        )
-    return state
-
-
 def _trace_stop(
     stop: Callable[[Iterate], Any], objective: Objective, treedef: Any, x: Any
 ) -> Closure:
@@ -191,14 +175,18 @@ def _history_rows(history: Any, keep_iterates: bool, maxiter: Any) -> int:
     return int(DEFAULT_HISTORY if maxiter is None else maxiter) + 1
 
 
+def _saved(options: Options) -> dict[str, Any]:
+    resume, warm_start = (saved_state(k, getattr(options, k)) for k in ("resume", "warm_start"))
+    return {"resume": resume, "warm_memory": None if warm_start is None else warm_start.direction}
+
+
 def read_call(x: Any, treedef: Any, options: Options) -> Call:
     """A call that lacks only its objective. The cheap refusals come before that is traced."""
-    resume, warm_start = (saved_state(k, getattr(options, k)) for k in ("resume", "warm_start"))
-    if resume is not None and warm_start is not None:
+    if options.resume is not None and options.warm_start is not None:
         raise ValueError(
             "Give `resume` for the same problem or `warm_start` for a new one, not both."
         )
-    if resume is not None and options.starts is not None:
+    if options.resume is not None and options.starts is not None:
         raise ValueError("`resume` continues one solve. Leave out `starts`.")
     require_choice("jit", options.jit, (None, True, False))
     rule = _rule(
@@ -223,8 +211,7 @@ def read_call(x: Any, treedef: Any, options: Options) -> Call:
             callback=options.callback,
             avoids_nan=bool(jax.config.jax_debug_nans),  # type: ignore[attr-defined]
         ),
-        resume=resume,
-        warm_memory=None if warm_start is None else warm_start.direction,
+        **_saved(options),
         keep_state=options.keep_state,
         starts=read_starts(options.starts, x, treedef),
     )
@@ -255,6 +242,12 @@ def trace_call(
     call: Call, tracer: Any, fun: Any, args: Any, options: Options, constraint_args: Any = None
 ) -> Call:
     """The call with its functions. `tracer` is `trace_function` or `trace_residuals`."""
+    if isinstance(options.resume, Mapping) or isinstance(options.warm_start, Mapping):
+        unsaved = dataclasses.replace(options, resume=None, warm_start=None)
+        options = with_layouts(
+            options, trace_call(call, tracer, fun, args, unsaved, constraint_args)
+        )
+        call = dataclasses.replace(call, **_saved(options))
     space, x, treedef, args = call.problem.space, call.x0, call.treedef, as_args(args)
     given = args if constraint_args is None else constraint_args
     rows = trace_rows(options.constraints, treedef, x, given, options)

@@ -27,7 +27,6 @@ from jaxls._verify.certificate import Conclusion, Outcome, certify, follows_mode
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.inquiry import inquire
 from jaxls._verify.inspection import Inspection, SoFar, inspect
-from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls.status import Stationarity, Status
 
@@ -87,14 +86,14 @@ def _explain(found: Optimality) -> str:
     )
 
 
-def _is_last_of_a_tail(seen: Inspection, found: Conclusion) -> Array:
+def _is_last_of_a_tail(here: Inspection, found: Conclusion) -> Array:
     """Whether the lower point is out of reach, and lower by next to nothing.
 
     A solve would step there, and then find the plateau.
     """
-    slight = 2 * (seen.value - found.ceiling) <= thresholds.FLAT * seen.margin(0 * seen.value)
-    far = seen.share_of_reach(found.vector) >= 1
-    return (found.outcome == Outcome.LOWER.value) & slight & far & ~seen.curvature.negative
+    slight = 2 * (here.value - found.ceiling) <= thresholds.FLAT * here.margin(0 * here.value)
+    far = here.share_of_reach(found.vector) >= 1
+    return (found.outcome == Outcome.LOWER.value) & slight & far & ~here.curvature.negative
 
 
 def examine(
@@ -106,32 +105,32 @@ def examine(
     # Looser than a solve's √ε, so that a point from an ordinary `gtol` passes.
     rtol = jnp.asarray(problem.epsilon(x) ** 0.3, dtype)
     # With no way travelled to go by, a random push has only 1/√n of itself along a weak direction.
-    effort = Effort(jnp.int32(3 * steps), came_back=0.01 / vec.dimension(x) ** 0.5)
     meter = Meter(used=jnp.int32(0), products=jnp.int32(0), limit=jnp.int32(NO_LIMIT // 2))
     so_far = SoFar(
         start=x,
         start_value=point.value,
-        effort=effort,
+        effort=jnp.int32(3 * steps),
+        came_back=0.01 / vec.dimension(x) ** 0.5,
         best_distance=jnp.zeros((), dtype),
         has_stopped=jnp.asarray(True),
     )
-    seen, meter = inspect(problem, point, so_far, rtol, True, meter)
-    nearby, meter = probe_nearby(seen, True, meter)
-    first = certify(seen, nearby)
-    look = lambda _: inquire(seen, nearby, first, meter)[0]
+    here, meter = inspect(problem, point, so_far, rtol, True, meter)
+    nearby, meter = probe_nearby(here, True, meter)
+    first = certify(here, nearby)
+    look = lambda _: inquire(here, nearby, first, meter)[0]
     ending = seldom(first.outcome == Outcome.DOUBT.value, look, first)
-    found = first_of((_is_last_of_a_tail(seen, ending), Outcome.PLATEAU), otherwise=ending.outcome)
-    curvature = seen.curvature
+    found = first_of((_is_last_of_a_tail(here, ending), Outcome.PLATEAU), otherwise=ending.outcome)
+    curvature = here.curvature
     minimum, grad_norm = found == Outcome.MINIMUM.value, space.gradient_size(x, point.grad)
 
     if gtol is None:
-        near = (seen.distance <= rtol) & ~ending.advances
+        near = (here.distance <= rtol) & ~ending.advances
         stationary = minimum | (found == Outcome.PLATEAU.value) | near
     else:
         stationary = grad_norm <= gtol.astype(dtype)
         # The caller counts the slope as 0, so a step that only removes it refutes nothing.
         minimum |= (
-            follows_model(seen, nearby) & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
+            follows_model(here, nearby) & ~curvature.negative & (jnp.min(curvature.firmness) > 0)
         )
     stationary &= jnp.isfinite(point.value) & jnp.isfinite(vec.max_abs(x) + grad_norm)
     stationary &= vec.all_equal(given, x) & space.sides.are_valid()

@@ -106,14 +106,14 @@ def curve_fit(
     found = read_measurements(xdata, ydata, sigma, nan_policy == "omit")
     rows = found.y.size * (1 + jnp.iscomplexobj(found.y))
     require_factorable(n, rows, "Use least_squares, which needs none.")
-    seen = xdata
+    model_x = xdata
     if isinstance(found, Unweighed) or not found.counted(np).all():
-        curve, seen = without_missing_x(curve, xdata, found.y.shape, p)
+        curve, model_x = without_missing_x(curve, xdata, found.y.shape, p)
         # The model may not be finite at a point that does not count. Forward mode drops its slope,
         # where reverse mode would multiply that by 0 and add it to the others.
         if given.autodiff == "reverse" and n <= _MOST_FORWARD:
             given = dataclasses.replace(given, autodiff="forward")
-    seen, are_safe = in_safe_forms(curve.values, seen, p)
+    model_x, are_safe = in_safe_forms(curve.values, model_x, p)
     scaled, given = in_working_units(found, absolute_sigma, are_safe, given)
     given = dataclasses.replace(given, jac=curve.jac and curve.jacobian)
     call = read_call(x, treedef, given)
@@ -121,9 +121,9 @@ def curve_fit(
         require_profiled(call)
 
     call, given = shown_in_users_units(call, given, scaled.factor)
-    call = trace_call(call, trace_residuals, curve.residuals, (seen, scaled.found), given, ())
+    call = trace_call(call, trace_residuals, curve.residuals, (model_x, scaled.found), given, ())
     if p0 is None and not isinstance(call.starts, Given) and call.resume is None:
-        call = with_guessed_starts(call, curve, xdata, seen, scaled.found, given.starts)
+        call = with_guessed_starts(call, curve, xdata, model_x, scaled.found, given.starts)
     fit = _with_errors(call, solve(call, given), scaled.data, table, given.jit)
     names = parameter_names(model)
     if np.ndim(x[0]) == 1 == treedef.num_nodes and len(names) >= len(x[0]):

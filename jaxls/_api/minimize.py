@@ -79,7 +79,8 @@ def minimize(
         hessp: A function `hessp(x, v, *args)` for its product with a vector.
         autodiff: The mode to try first, `"reverse"` or `"forward"`. If JAX refuses it, the other
             is used.
-        resume: An earlier result or its `state`, to continue exactly. `x0` gives the structure.
+        resume: An earlier result, its `state` or its `named_state`, to continue exactly. `x0`
+            gives the structure.
         warm_start: An earlier result or its `state`, whose curvature estimate to begin with.
         history: Record a `History` of this many steps. True is `maxiter` if given, else 1,000.
         keep_iterates: Record the iterates in the history too.

@@ -4,6 +4,7 @@ The request is an attribute internal to XLA, and compilation fails if the functi
 operation that needs the runtime. So it is made only for programs of listed operations.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxls._linalg.vectors import is_known
 from jaxls._tracing.fingerprint import equations, opened
 
+_LOG = logging.getLogger("jaxls")
 _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded kernels win
 # XLA hands larger reductions and matrix products to a library, which needs the runtime.
 _MAX_REDUCED = 4095
@@ -75,7 +77,11 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     if jax.__version_info__[:3] > NEWEST_TESTED:
         return False
     readable = all(_is_numeric(aval) and aval.size for aval in jaxpr.in_avals)
-    return readable and all(map(_is_plain, equations(opened(jaxpr))))
+    obstacle = next((e for e in equations(opened(jaxpr)) if not _is_plain(e)), None)
+    if obstacle is not None:
+        shapes = [str(var.aval) for var in obstacle.invars]
+        _LOG.debug("A solve is not one kernel, because of %s%s.", obstacle.primitive, shapes)
+    return readable and obstacle is None
 
 
 def _all_live(operands: tuple[Array, ...]) -> list[Array]:

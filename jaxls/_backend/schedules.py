@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from jaxls._tracing.effects import calls_the_host, checks_errors, uses_a_named_a
 from jaxls._tracing.fingerprint import equations, opened
 from jaxls._tracing.trace import mesh_of
 
+_LOG = logging.getLogger("jaxls")
 SCHEDULES = ("auto", "map", "lanes", "vmap")
 _CPU_LANES = 128
 _QUEUED = 32  # problems for each lane of a CPU, whose states wait in memory
@@ -140,6 +142,7 @@ class One(_Plan):
     def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
         kind, shape = self._kind(levels, target), tuple(many.size for many in levels)
         size, may_raise = math.prod(shape), checks_errors(self.jaxpr)
+        _LOG.debug("A batch of shape %s gets the schedule %r.", shape, kind)
         if kind == "map":
             return None
         lanes = size if kind == "vmap" else self._lanes(levels, target)

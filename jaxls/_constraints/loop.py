@@ -24,7 +24,7 @@ from jaxls._linalg.vectors import first_of
 from jaxls._solve import descend, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.monitoring import Iterate
-from jaxls._solve.state import Limits, State
+from jaxls._solve.state import Caps, State
 from jaxls._solve.tolerances import Tolerances
 from jaxls.result import Result
 from jaxls.status import Status
@@ -39,7 +39,7 @@ _FINAL = Status.OFF_MANIFOLD, Status.INVALID_BOUNDS, Status.STOPPED
 
 class Running(NamedTuple):
     state: State
-    limits: Limits
+    caps: Caps
     outer: Outer
     duals: Duals  # from the last test
     accuracy: Array
@@ -83,18 +83,18 @@ class Multipliers:
             anew = rounds.first_round(resume.solve.here.x, before.multipliers)
             outer = select(is_paused & ~saved.is_primal_dual(before), before, anew)
         inner = dataclasses.replace(self._inner(call, outer), resume=resume and resume.solve)
-        state, limits = solve.open_state(inner)
+        state, caps = solve.open_state(inner)
         is_valid = self.rows.limits().are_valid()
         status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
         flat = vec.ravel(call.x0)
         active = jnp.zeros(len(flat) + self.rows.layout.size, jnp.int32)
         duals = Duals(outer.multipliers, active, jnp.ones_like(flat), outer.offset)
-        return Running(state, limits, outer._replace(status=status), duals, outer.error)
+        return Running(state, caps, outer._replace(status=status), duals, outer.error)
 
-    def _of_round(self, running: Running, pause: Any = NO_LIMIT) -> Limits:
+    def _of_round(self, running: Running, pause: Any = NO_LIMIT) -> Caps:
         """The first round is over before its first evaluation."""
-        (nit, nfev), last_step = running.limits, running.outer.last_step
-        return Limits(jnp.minimum(nit, last_step), jnp.minimum(nfev, pause))
+        (nit, nfev), last_step = running.caps, running.outer.last_step
+        return Caps(jnp.minimum(nit, last_step), jnp.minimum(nfev, pause))
 
     def _is_inside_a_round(self, call: Call, running: Running) -> Array:
         state, outer = running.state, running.outer
@@ -102,10 +102,10 @@ class Multipliers:
         return is_open & (outer.last_step >= 0) & (outer.status == Status.RUNNING.value)
 
     def is_open(self, call: Call, running: Running) -> Array:
-        state, limits, outer = running[:3]
-        has_steps = (state.nit < limits.nit) | ~state.running | state.starting
+        state, caps, outer = running[:3]
+        has_steps = (state.nit < caps.nit) | ~state.running | state.starting
         is_able = self._is_inside_a_round(call, running) | has_steps
-        return (outer.status == Status.RUNNING.value) & (state.nfev < limits.nfev) & is_able
+        return (outer.status == Status.RUNNING.value) & (state.nfev < caps.nfev) & is_able
 
     def can_tick(self, call: Call, running: Running) -> Array:
         can_descend = descend.can_descend(running.state, self._of_round(running))
@@ -119,15 +119,15 @@ class Multipliers:
         return True
 
     def verify(self, call: Call, running: Running) -> Running:
-        state, limits, outer = running[:3]
-        nfev = jnp.where(self._is_inside_a_round(call, running), limits.nfev, -1)
-        state = solve.verify(self._inner(call, outer), state, limits._replace(nfev=nfev))
+        state, caps, outer = running[:3]
+        nfev = jnp.where(self._is_inside_a_round(call, running), caps.nfev, -1)
+        state = solve.verify(self._inner(call, outer), state, caps._replace(nfev=nfev))
         running = running._replace(state=state)
         is_over = self.is_open(call, running) & ~self._is_inside_a_round(call, running)
         return seldom(is_over, lambda now: self._next_round(call, now, is_over), running)
 
     def _next_round(self, call: Call, running: Running, is_wanted: Array) -> Running:
-        state, limits, outer = running[:3]
+        state, caps, outer = running[:3]
         space, learner = call.problem.space, call.stepper.learner
         x, start = space.sides.clip(state.point.x), space.sides.clip(call.x0)
         program = Raveled(call.problem, self.rows, x, self._is_dense(call))
@@ -145,12 +145,12 @@ class Multipliers:
         is_near = jnp.where(ended.is_first, call.resume is not None, ended.error <= _NEAR)
         is_due = is_wanted & is_near & (status != Status.STOPPED.value) & at.is_finite
         is_due &= ended.status != Status.PLATEAU.value
-        seen = jnp.maximum(rounds.typical(program, ended.model), jnp.abs(vec.ravel(start)))
+        past_lengths = jnp.maximum(rounds.typical(program, ended.model), jnp.abs(vec.ravel(start)))
         verdict = optimality.examine(
             program,
-            Candidate(at.x, y, optimality.guess_from(program, at.x, y), seen),
+            Candidate(at.x, y, optimality.guess_from(program, at.x, y), past_lengths),
             solve.typed(call).rule.tolerances[0],
-            jnp.where(is_due, limits.nfev - state.nfev - 1, 0),
+            jnp.where(is_due, caps.nfev - state.nfev - 1, 0),
         )
         passed = verdict.outcome == PASSED
         grad_norm = verdict.grad_norm
@@ -181,7 +181,7 @@ class Multipliers:
             history=state.history,
         )
         duals = Duals(after.multipliers, verdict.active, verdict.lengths, verdict.shift)
-        return Running(again, limits, after, duals, verdict.accuracy)
+        return Running(again, caps, after, duals, verdict.accuracy)
 
     def pulse(self, call: Call, running: Running) -> Pulse:
         pulse = solve.Rounds().pulse(call, running[:2])
@@ -190,12 +190,12 @@ class Multipliers:
         )
 
     def report(self, call: Call, running: Running) -> Result:
-        state, limits, outer, duals, accuracy = running
+        state, caps, outer, duals, accuracy = running
         is_running, space = outer.status == Status.RUNNING.value, call.problem.space
-        spent = first_of((state.nit >= limits.nit, Status.MAXITER), otherwise=Status.MAXFEV)
+        spent = first_of((state.nit >= caps.nit, Status.MAXITER), otherwise=Status.MAXFEV)
         status = jnp.where(is_running, spent, outer.status)
         inner = dataclasses.replace(self._inner(call, outer), keep_state=False)
-        found = solve.report(inner, state._replace(status=status), limits)
+        found = solve.report(inner, state._replace(status=status), caps)
         point, c = call.problem.evaluate(found.x), self.rows.values(found.x)
         merit, success = self._merit(call, outer), call.rule.is_success(status)
         y = jnp.where(is_running & ~state.starting, merit.implied(c).multipliers, outer.multipliers)

@@ -1,7 +1,7 @@
 """The augmented Lagrangian f − λ·d + Σ ρ·d²/2, where d = c − clip(c − λ/ρ, lower, upper).
 
-Its gradient is g − Aᵀy, with the implied multipliers y = λ − ρ·d. Where d is 0 it equals f at every
-feasible point nearby or lies under it, so its minimum is then the constrained problem's.
+Its gradient is g − Aᵀy, with the implied multipliers y = λ − ρ·d. Call it M. At any feasible z,
+M(z) ≤ f(z). So if d = 0 at a minimum x of M, then f(x) = M(x) ≤ M(z) ≤ f(z), and x is the answer.
 """
 
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Operator, Vector
-from jaxls._methods.protocols import Jacobian
 from jaxls._problem.autodiff import one_by_one, symmetric_matrix
+from jaxls._problem.local import Jacobian
 from jaxls._problem.objective import Objective
 from jaxls._problem.sides import Sides
 

@@ -98,18 +98,18 @@ def _noise(model: Model, now: Array, last: _Last) -> Array:
 
 
 def typical_lengths(
-    program: Program, model: Model, seen: Array, is_slow: Any
+    program: Program, model: Model, past_lengths: Array, is_slow: Any
 ) -> tuple[Array, Array]:
     """Lengths that are never 0, and the sizes by which x is rounded.
 
-    Steps toward an answer of 0 never end by themselves. Only then do the lengths `seen` count.
+    Steps toward an answer of 0 never end by themselves. Only then do `past_lengths` count.
     """
     x, own = model.at.x, lengths(program, model)
-    seen = jnp.where(is_slow | (own == 0), jnp.minimum(seen, 1), 0)
-    floor = program.eps**0.5 * own + program.eps * seen
+    past_lengths = jnp.where(is_slow | (own == 0), jnp.minimum(past_lengths, 1), 0)
+    floor = program.eps**0.5 * own + program.eps * past_lengths
     # On a bound x is exact, and the derivatives may be infinite.
     is_inside = (program.lower[: len(x)] < x) & (x < program.upper[: len(x)])
-    return jnp.maximum(own, seen), program.sizes(x) + jnp.where(is_inside, floor, 0)
+    return jnp.maximum(own, past_lengths), program.sizes(x) + jnp.where(is_inside, floor, 0)
 
 
 def active_system(model: Model, typical: Array, active: Array, shift: Any) -> kkt.System:
@@ -156,10 +156,12 @@ def _next_guess(
     )
 
 
-def _look(program: Program, seen: Array, gtol: Any, budget: Array, search: _Search) -> _Search:
+def _look(
+    program: Program, past_lengths: Array, gtol: Any, budget: Array, search: _Search
+) -> _Search:
     """Judge the point. Then take a step, or change the guess or the shift."""
     verdict, last, shift, eps = search.verdict, search.last, search.shift, program.eps
-    (lower, upper), n, active = (program.lower, program.upper), len(seen), verdict.active
+    (lower, upper), n, active = (program.lower, program.upper), len(past_lengths), verdict.active
     limits, is_free = jnp.where(active > 0, upper, lower), active[:n] == 0
     x = jnp.where(is_free, search.x, limits[:n])
     is_new = jnp.any(x != verdict.at.x) | (verdict.evaluations == 0)
@@ -167,7 +169,10 @@ def _look(program: Program, seen: Array, gtol: Any, budget: Array, search: _Sear
     at = seldom(is_new & is_affordable, lambda _: program.sample(x), verdict.at)
     model = program.model(at, verdict.multipliers)
     is_slow = (verdict.evaluations >= _SLOW) | (search.misses > 0)
-    residual, (typical, sizes) = model.residual, typical_lengths(program, model, seen, is_slow)
+    residual, (typical, sizes) = (
+        model.residual,
+        typical_lengths(program, model, past_lengths, is_slow),
+    )
     now = jnp.concatenate([residual, at.rows])
     allowed = _allowance(model, _noise(model, now, last), sizes, typical, is_free, eps)
 
@@ -210,7 +215,7 @@ def _look(program: Program, seen: Array, gtol: Any, budget: Array, search: _Sear
         otherwise=jnp.clip(jnp.sqrt(length), least, shift),
     )
     misses = search.misses + vec.count(steps & last.is_taken & ~(length < _SHRINKS * before))
-    is_far = vec.max_abs((step / jnp.maximum(typical, seen),)) > _REACH
+    is_far = vec.max_abs((step / jnp.maximum(typical, past_lengths),)) > _REACH
     guesses = search.guesses + vec.count(is_revised)
     is_lost = (misses >= _MAX_MISSES) | (guesses > _MAX_GUESSES) | (verdict.hessians >= _MAX_LOOKS)
     outcome = first_of(
@@ -306,7 +311,7 @@ def guess_from(program: Program, x: Array, multipliers: Array) -> Array:
 
 def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) -> Verdict:
     """`gtol`, unless it is negative, is a slope that counts as 0. `budget` is of evaluations."""
-    (x, y, active, seen), lower, upper = candidate, program.lower, program.upper
+    (x, y, active, past_lengths), lower, upper = candidate, program.lower, program.upper
     active = jnp.where(jnp.isfinite(jnp.where(active > 0, upper, lower)), active, 0)
     pushes = (lower == upper)[len(x) :] | (active[len(x) :] * y < 0)
     none, zero, both = jnp.int32(0), jnp.zeros((), x.dtype), jnp.zeros_like(lower)
@@ -317,7 +322,7 @@ def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) ->
             multipliers=jnp.where(pushes, y, 0),
             active=jnp.where(lower == upper, -1, active).astype(jnp.int32),
             grad_norm=zero + jnp.inf,
-            lengths=seen,
+            lengths=past_lengths,
             shift=zero,
             accuracy=zero + jnp.inf,
             evaluations=none,
@@ -330,7 +335,7 @@ def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) ->
         guesses=none,
         weakness=_Weakness(direction=jnp.zeros_like(x), margin=zero),
     )
-    look = lambda search: vec.cast_like(_look(program, seen, gtol, budget, search), start)
+    look = lambda search: vec.cast_like(_look(program, past_lengths, gtol, budget, search), start)
     end = lax.while_loop(lambda search: search.verdict.outcome == _OPEN, look, start)
     probed = lambda verdict: _probed(program, verdict, end.weakness, budget)
     return seldom(jnp.any(end.weakness.direction != 0), probed, end.verdict)

@@ -20,7 +20,7 @@ from jaxls._linalg.vectors import first_of
 from jaxls._solve import monitoring, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse
 from jaxls._solve.monitoring import History, Iterate
-from jaxls._solve.state import Limits
+from jaxls._solve.state import Caps
 from jaxls._solve.tolerances import Tolerances
 from jaxls._verify.thresholds import LEADING
 from jaxls.result import Result
@@ -32,7 +32,7 @@ MAX_ENTRIES = 2**24  # of the Jacobian
 
 class Running(NamedTuple):
     course: Course
-    limits: Limits
+    caps: Caps
     history: History | None
 
 
@@ -89,12 +89,12 @@ class PrimalDual:
         is_valid = self.rows.limits().are_valid() & sides.are_valid()
         status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
         pairs = zip((course.nit, course.nfev), call.budgets, strict=True)
-        limits = Limits(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
-        return Running(course._replace(status=status), limits, _history(call, course))
+        caps = Caps(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
+        return Running(course._replace(status=status), caps, _history(call, course))
 
     def is_open(self, call: Call, running: Running) -> Array:
-        course, limits, _ = running
-        within = (course.nit < limits.nit) & (course.nfev < limits.nfev)
+        course, caps, _ = running
+        within = (course.nit < caps.nit) & (course.nfev < caps.nfev)
         return (course.status == Status.RUNNING.value) & (within | course.is_new)
 
     def can_tick(self, call: Call, running: Running) -> Array:
@@ -114,7 +114,7 @@ class PrimalDual:
 
         def verified(now: Running) -> Running:
             # Side by side with others, a problem with nothing due must not keep them waiting.
-            budget = jnp.where(is_due, now.limits.nfev - now.course.nfev, 0)
+            budget = jnp.where(is_due, now.caps.nfev - now.course.nfev, 0)
             after = courses.verify(program, now.course, is_warm, gtol, budget)
             return _show(call, program, now, after)
 
@@ -132,13 +132,13 @@ class PrimalDual:
         )
 
     def report(self, call: Call, running: Running) -> Result:
-        (course, limits, history), program = running, self._program(call)
+        (course, caps, history), program = running, self._program(call)
         it, rule, missing = course.iterate, solve.typed(call).rule, call.monitor.missing
         at, grad_norm = it.model.at, course.grad_norm
         is_running, passed = (course.status == s.value for s in (Status.RUNNING, Status.CONVERGED))
         status = first_of(
             (passed, ending.status_of_a_pass(rule, grad_norm, course.accuracy)),
-            (is_running & (course.nit >= limits.nit), Status.MAXITER),
+            (is_running & (course.nit >= caps.nit), Status.MAXITER),
             (is_running, Status.MAXFEV),
             otherwise=course.status,
         )

@@ -112,9 +112,11 @@ def _in_numpy(model: Model, leaf: np.ndarray, p: Any, least_share: float) -> InN
     wide, dtype = InNumpy(leaf.astype(float)), jax.dtypes.canonicalize_dtype(float)
     if _is_coarse(leaf, np.float64) or (closed := _traced(lambda p: model(wide, p), p)) is None:
         return None
-    for seen in constants_of(closed):
-        is_merged = seen.size > 1 and np.all(seen == wide.array.astype(dtype).flat[0])
-        if is_merged or (seen.dtype.kind == "f" and _is_coarse(seen, seen.dtype, least_share)):
+    for constant in constants_of(closed):
+        is_merged = constant.size > 1 and np.all(constant == wide.array.astype(dtype).flat[0])
+        if is_merged or (
+            constant.dtype.kind == "f" and _is_coarse(constant, constant.dtype, least_share)
+        ):
             return None
     return wide
 

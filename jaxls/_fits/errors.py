@@ -12,7 +12,7 @@ from jaxls._linalg.branches import seldom
 from jaxls._linalg.rank import NULL, is_null
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import columns_along, factor, scaled_gram
-from jaxls._methods.protocols import Jacobian
+from jaxls._problem.local import Jacobian
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space
 from jaxls._solve.tangents import constant, with_derivative

@@ -47,20 +47,20 @@ def _scaled(given: Any, absolute_sigma: Any, gtol: Any, f_scale: Any, are_safe: 
         y = jnp.where(is_safe, y, np.nan)
     if found.weights is not None:
         y = xp.where(found.weights == 0, 0, y)
-    found, limits = found._replace(y=y), jnp.finfo(y.dtype)
+    found, finfo = found._replace(y=y), jnp.finfo(y.dtype)
     plain = xp.asarray(y) if xp is np else lax.stop_gradient(y)
     sizes = xp.abs(found.whiten(plain, xp))
     sizes = sizes if xp is np else lax.stop_gradient(sizes)
     exponent, own = (_exponent(xp.max(a), xp) for a in (sizes, xp.abs(plain)))
     # An extreme sigma hides the size of y, which a parameter still carries.
-    is_hidden = xp.abs(own) > _KEPT * limits.maxexp
+    is_hidden = xp.abs(own) > _KEPT * finfo.maxexp
     shift = xp.round(_KEPT * xp.where(is_hidden, own, exponent) - exponent)
-    shift = xp.where(is_hidden | (xp.abs(exponent) > limits.maxexp // 4), shift, 0)
-    factor = (2.0**shift).astype(limits.dtype)
+    shift = xp.where(is_hidden | (xp.abs(exponent) > finfo.maxexp // 4), shift, 0)
+    factor = (2.0**shift).astype(finfo.dtype)
     data = Data(
         points=xp.sum(found.counted(xp), dtype=np.int32) * np.int32(1 + jnp.iscomplexobj(y)),
-        rounding=xp.sum((sizes * factor * (limits.eps / 4)) ** 2),
-        known_variance=xp.asarray(absolute_sigma * factor**2, limits.dtype),
+        rounding=xp.sum((sizes * factor * (finfo.eps / 4)) ** 2),
+        known_variance=xp.asarray(absolute_sigma * factor**2, finfo.dtype),
     )
     if xp is np and factor == 1:
         return Scaled(found=found, data=data, factor=None, gtol=gtol, f_scale=f_scale)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ def read_batch(
     for name in ("resume", "warm_start"):
         given = getattr(options, name)
         state = (given.state or ()) if hasattr(given, "packed_state") else given
+        state = dict(state) if isinstance(state, Mapping) else state
         saved[name] = jax.tree.map(functools.partial(_batched, name, axis=0), state)
     x = tuple(_batched("x0s", leaf, 0) for leaf in leaves)
     return x, treedef, _batched_args(as_args(args), in_axes), dataclasses.replace(options, **saved)

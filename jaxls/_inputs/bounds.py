@@ -11,9 +11,6 @@ from jaxls._core.parts import is_array
 from jaxls._core.printing import entry_names
 from jaxls._inputs import data
 from jaxls._inputs.start import leaf_path
-from jaxls._problem.box import Box
-from jaxls._problem.sides import Sides
-from jaxls._problem.space import Space
 from jaxls._tracing.trace import Batched
 
 
@@ -188,9 +185,10 @@ def _refuse_if_empty(treedef: Any, x: Any, lower: list[Any], upper: list[Any]) -
         )
 
 
-def with_bounds(space: Space, bounds: Any, treedef: Any, x: Any) -> Space:
+def read_bounds(bounds: Any, manifolds: Any, treedef: Any, x: Any) -> tuple[Any, Any] | None:
+    """The lower and the upper side of each leaf, if any has one."""
     if bounds is None:
-        return space
+        return None
     box, names, infinities = _as_box(bounds), Bounds._fields, (-np.inf, np.inf)
     lower, upper = (
         _split_tree(name, side, infinity, treedef)
@@ -202,7 +200,7 @@ def with_bounds(space: Space, bounds: Any, treedef: Any, x: Any) -> Space:
         sides, path = (lower[index], upper[index]), leaf_path(treedef, index)
         if all(side is None for side in sides):
             continue
-        curved = space.manifolds is not None and not space.manifolds[index].is_flat
+        curved = manifolds is not None and not manifolds[index].is_flat
         if curved or leaf.dtype.kind == "c":
             raise ValueError(
                 f"x0{path} is {'on a manifold' if curved else 'complex'}, so it cannot have "
@@ -213,6 +211,6 @@ def with_bounds(space: Space, bounds: Any, treedef: Any, x: Any) -> Space:
             for name, side, infinity in zip(names, sides, infinities, strict=True)
         )
     if all(side is None for side in lower):
-        return space
+        return None
     _refuse_if_empty(treedef, x, lower, upper)
-    return Box(manifolds=space.manifolds, sides=Sides(tuple(lower), tuple(upper)))
+    return tuple(lower), tuple(upper)

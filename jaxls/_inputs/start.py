@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxls._core.parts import is_array
 from jaxls._inputs import data
-from jaxls._problem.space import Space
 
 
 def _is_number_list(node: Any) -> bool:
@@ -62,17 +61,17 @@ def is_manifold(node: Any) -> bool:
     return hasattr(node, "retract")
 
 
-def build_space(manifold: Any, treedef: Any, x: Any) -> Space:
-    """One manifold for each leaf, from a manifold or a prefix tree of them."""
+def read_manifolds(manifold: Any, treedef: Any, x: Any) -> list[Any]:
+    """One manifold for each leaf, from a manifold or a prefix tree of them. Flat space has none."""
     if manifold is None:
-        return Space()
+        return []
     structure: Any
     listed, structure = jax.tree.flatten(manifold, is_leaf=is_manifold)
     for item in listed:
         if isinstance(item, type) or not is_manifold(item):
             raise TypeError(f"Got manifold {item!r}. Pass a built one, such as manifolds.Sphere().")
     if all(item.is_flat for item in listed) and listed:
-        return Space()
+        return []
     try:
         subtrees = structure.flatten_up_to(treedef.unflatten(range(len(x))))
     except (ValueError, TypeError) as error:
@@ -87,7 +86,7 @@ def build_space(manifold: Any, treedef: Any, x: Any) -> Space:
                 f"x0{leaf_path(treedef, index)} has shape {leaf.shape} and dtype {leaf.dtype}, but "
                 f"{type(item).__name__} needs {needed}."
             )
-    return Space(tuple(manifolds))
+    return manifolds
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

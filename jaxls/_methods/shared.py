@@ -8,7 +8,8 @@ from jax import Array
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Escape, LocalInfo, Work
+from jaxls._methods.protocols import Escape, Work
+from jaxls._problem.local import LocalInfo
 
 # Tuned on NIST's fits and CUTEst, so that a random start is seldom mistaken for a set of units.
 _STRONG_EVIDENCE = 100  # how much more even x·g must be than g

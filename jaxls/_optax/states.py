@@ -61,7 +61,7 @@ class StochasticState(NamedTuple):
     trials: Array  # the values that the last update computed
     status: Array  # how its search ended, as a `SearchStatus`
     iteration: Array
-    seen: Array  # how many batches were finite
+    batches: Array  # how many batches were finite
     version: Array
     search: Any
     spread: Any  # the root mean square of the recent gradients

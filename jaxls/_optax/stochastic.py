@@ -75,17 +75,17 @@ def _search(change_at: Callable[[Array], Array], memory: Any, line: Line, step: 
 
 
 def _direction(
-    x: Vector, given: Vector, spread: Vector, seen: Array
+    x: Vector, given: Vector, spread: Vector, batches: Array
 ) -> tuple[Vector, Array, Vector]:
     """The direction, the size of x, and the next root mean square of the gradients."""
     total = lambda v: jnp.stack([jnp.sum(leaf) for leaf in v])
     # Unlike a mean of squares, `hypot` cannot overflow or underflow, whatever the loss's units.
-    share = (1 - _SPREAD_DECAY) / (1 - _SPREAD_DECAY ** (seen + 1))
+    share = (1 - _SPREAD_DECAY) / (1 - _SPREAD_DECAY ** (batches + 1))
     keep, take = jnp.sqrt(jnp.maximum(1 - share, 0)), jnp.sqrt(share)
     # Nothing limited the spread of the first batch, so the second does.
     before = total(spread).sum()
     excess = vec.ratio(before, _SPREAD_GROWTH * total(map(jnp.abs, given)).sum())
-    cut = jnp.where((seen == 1) & (excess > 1), 1 / excess, 1)
+    cut = jnp.where((batches == 1) & (excess > 1), 1 / excess, 1)
     keep, before = cut * keep, cut * before
     new = vec.each(lambda old, g: jnp.hypot(keep * old, take * jnp.abs(g)), spread, given)
     sums = total(new)
@@ -116,12 +116,12 @@ def _step(
     wide, given, grad = (tuple(vec.widen(a, dtype) for a in v) for v in (x, updates, grad))
     # Callers differ in whether they conjugate a complex `grad`, but not `updates`.
     grad = vec.each(lambda a, b: a if jnp.iscomplexobj(a) else b, given, grad)
-    value, steps, lowest, count, seen = (
+    value, steps, lowest, count, batches = (
         jnp.asarray(a, dtype).reshape(())
-        for a in (value, steps, lowest, state.iteration, state.seen)
+        for a in (value, steps, lowest, state.iteration, state.batches)
     )
     spread, momentum = leaves_of(state.spread), leaves_of(state.momentum)
-    direction, size, spread = _direction(wide, given, spread, seen)
+    direction, size, spread = _direction(wide, given, spread, batches)
     line = Line(value=value, slope=vec.dot(grad, direction), iteration=state.iteration)
 
     # Polyak's step starts parameters that are near 0. A loss below `lowest` still has its units.
@@ -150,7 +150,7 @@ def _step(
     moves = vec.each(lambda u, a, b: jnp.where((a == 0) & (b != 0), 0, u), moves, given, grad)
     learned = state._replace(
         step_size=jnp.where(found.trials > 0, found.step, state.step_size),
-        seen=optax.safe_increment(state.seen),
+        batches=optax.safe_increment(state.batches),
         search=memory,
         spread=with_leaves(state.spread, spread),
         momentum=with_leaves(state.momentum, momentum),
@@ -169,7 +169,7 @@ def init(params: Any) -> StochasticState:
         trials=none,
         status=jnp.int32(SearchStatus.RUNNING),
         iteration=none,
-        seen=none,
+        batches=none,
         version=jnp.int32(FORMAT_VERSION),
         search=_SEARCH.start(None, Line(value=zero, slope=zero, iteration=none), zero)[0],
         spread=with_leaves(params, tuple(jnp.zeros_like(a, zero.dtype) for a in x)),

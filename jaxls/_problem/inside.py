@@ -53,10 +53,10 @@ def _inside(sides: Sides, x: Vector, turn: Any) -> Vector:
     """`x` off its bounds: at turn 1 by the least gap, and at turn 2 by one that shows beside 1."""
 
     def leaf(x: Array, low: Array, high: Array) -> Array:
-        limits = jnp.finfo(x.dtype)
-        ulps = _ULPS * float(limits.eps)
+        finfo = jnp.finfo(x.dtype)
+        ulps = _ULPS * float(finfo.eps)
         # A second derivative divides by the gap's square, which must not underflow.
-        least = jnp.where(turn == 1, float(limits.tiny) ** (1 / 3), ulps).astype(x.dtype)
+        least = jnp.where(turn == 1, float(finfo.tiny) ** (1 / 3), ulps).astype(x.dtype)
         gap = jnp.maximum(least, ulps * jnp.abs(x))
         moved = jnp.where(x <= low, x + gap, jnp.where(x >= high, x - gap, x))
         return lax.clamp(low, moved, high)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxls._core.parts import MAX_COMPILED, Skeleton
 from jaxls._linalg.vectors import Operator, Vector
-from jaxls._methods.protocols import Jacobian
+from jaxls._problem.local import Jacobian
 from jaxls._tracing.trace import Closure, Untraced, first_that_works, has_rules, split_data, trace
 
 Way = Callable[[Vector], Any]

@@ -7,14 +7,14 @@ from jax import Array
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Operator, Vector
-from jaxls._methods.protocols import LocalInfo
 from jaxls._problem.inside import evaluate_from_inside, off_held_bounds
+from jaxls._problem.local import LocalInfo
 from jaxls._problem.objective import Objective
 from jaxls._problem.preconditioner import Preconditioner
 from jaxls._problem.space import Point, Space
 
 
-class Seen(NamedTuple):
+class Evaluation(NamedTuple):
     """A point at some step along a line, with φ(step) − φ(0) and φ′(step)."""
 
     point: Point
@@ -34,12 +34,12 @@ class Problem:
     def evaluate(self, x: Vector) -> Point:
         return self.space.point(x, *evaluate_from_inside(self.objective, self.space.sides, x))
 
-    def evaluate_along(self, origin: Point, direction: Vector, step: Array) -> Seen:
+    def evaluate_along(self, origin: Point, direction: Vector, step: Array) -> Evaluation:
         x, velocity = self.space.curve(origin.x, direction, step)
         point = self.evaluate(x)
         point = point._replace(value=point.value.astype(origin.value.dtype))
         change = (point.value - origin.value).astype(step.dtype)
-        return Seen(point=point, change=change, slope=vec.dot(point.ambient_grad, velocity))
+        return Evaluation(point=point, change=change, slope=vec.dot(point.ambient_grad, velocity))
 
     def in_space(self, point: Point, product: Operator) -> Operator:
         """The Hessian in the space, from its product in ordinary coordinates."""

@@ -1,4 +1,4 @@
-"""The lower and upper bounds of the variables. A leaf that has none compiles to nothing."""
+"""The lower and upper bounds of the variables. `Sides.each` skips a leaf that has none."""
 
 import functools
 from collections.abc import Callable
@@ -98,8 +98,8 @@ class Sides(NamedTuple):
         def room(v: Array, low: Array, high: Array) -> Array:
             return jnp.min(vec.ratio((high - low) / 2, jnp.abs(v), jnp.inf), initial=jnp.inf)
 
-        limits = [limit.astype(step.dtype) for limit in self.each(room, v) if limit is not None]
-        step = functools.reduce(jnp.minimum, limits, step)
+        rooms = [limit.astype(step.dtype) for limit in self.each(room, v) if limit is not None]
+        step = functools.reduce(jnp.minimum, rooms, step)
 
         def centre(x: Array, half: Array, low: Array, high: Array) -> Array:
             return _clip(x, low + jnp.abs(half), high - jnp.abs(half))

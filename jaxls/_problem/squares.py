@@ -13,7 +13,7 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import Operator, Vector
-from jaxls._methods.protocols import Jacobian
+from jaxls._problem.local import Jacobian
 from jaxls._problem.losses import LEAST_CURVATURE
 from jaxls._problem.objective import Objective
 

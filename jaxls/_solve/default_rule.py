@@ -15,11 +15,10 @@ from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._problem.problem import Problem
 from jaxls._solve.rule import Action, Claim, Claimed, Finding, Quality, Situation, Step
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 from jaxls._verify.certificate import Conclusion, Outcome, certify, probe_nearby
 from jaxls._verify.inquiry import inquire
 from jaxls._verify.inspection import Inspection, SoFar, inspect, is_small
-from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floor_share
 from jaxls.status import SearchStatus, Status
@@ -45,12 +44,12 @@ def _has_stopped_falling(step: Step, eps: float) -> Array:
     """Whether as many steps again, each like the last, would leave f within its rounding."""
     line, change = step.following.trials.line, step.finished.outcome.trial.change
     steps = line.iteration.astype(change.dtype)
-    return steps * jnp.abs(change) <= limits.STOPPED_ULPS * eps * jnp.abs(line.value)
+    return steps * jnp.abs(change) <= thresholds.STOPPED_ULPS * eps * jnp.abs(line.value)
 
 
 def _has_vanished(step: Step) -> Array:
     value = jnp.abs(step.following.trials.line.value)
-    return value <= limits.NEGLIGIBLE**0.5 * jnp.abs(step.start_value).astype(value.dtype)
+    return value <= thresholds.NEGLIGIBLE**0.5 * jnp.abs(step.start_value).astype(value.dtype)
 
 
 @part
@@ -75,7 +74,7 @@ class DefaultRule:
                 lambda size: jnp.full_like(size, jnp.inf), problem.space.magnitudes(x, x)
             ),
             # A check costs more with more unknowns, so they wait until it is likelier to pass.
-            trigger=zero + min(max(_CHEAP_CHECK / vec.dimension(x), 1 / limits.TIGHTEN), 1),
+            trigger=zero + min(max(_CHEAP_CHECK / vec.dimension(x), 1 / thresholds.TIGHTEN), 1),
             best_distance=zero + jnp.inf,
             scans=jnp.int32(0),
             after_step=jnp.int32(GO_ON),
@@ -121,7 +120,9 @@ class DefaultRule:
         )
         short = self._steps_are_short(problem, state, step) | (after_step == CHECK_AGAIN)
         steps = step.following.trials.line.iteration
-        period = limits.LONG_SOLVE * (1 if self.inquires or self.hands_over else limits.QUICK_WAIT)
+        period = thresholds.LONG_SOLVE * (
+            1 if self.inquires or self.hands_over else thresholds.QUICK_WAIT
+        )
         is_due = step.moved & (steps % period == 0)
         has_doubled = is_due & (steps & (steps - 1) == 0)
         claim = first_of(
@@ -155,7 +156,7 @@ class DefaultRule:
         so_far = SoFar(
             start=state.start,
             start_value=situation.start_value,
-            effort=Effort(situation.effort),
+            effort=situation.effort,
             best_distance=state.best_distance,
             has_stopped=situation.claim != Claim.LONG.value,
             can_restart=situation.stepper.recovers,
@@ -165,23 +166,23 @@ class DefaultRule:
         limit = state.counted + jnp.minimum(situation.budget, _MOST_EVALUATIONS)
         meter = Meter(used=jnp.int32(1), products=jnp.int32(0), limit=limit)
         rtol = self._rtol(problem.epsilon(point.x))
-        seen, meter = inspect(problem, point, so_far, rtol, thorough, meter)
+        here, meter = inspect(problem, point, so_far, rtol, thorough, meter)
 
         def conclude() -> tuple[Conclusion, Meter]:
-            near, after = probe_nearby(seen, thorough, meter)
-            first = certify(seen, near)
+            near, after = probe_nearby(here, thorough, meter)
+            first = certify(here, near)
             if not self.inquires:
                 return first, after
-            look = lambda _: inquire(seen, near, first, after)
+            look = lambda _: inquire(here, near, first, after)
             in_doubt = thorough & (first.outcome == Outcome.DOUBT.value)
             return seldom(in_doubt, look, (first, after))
 
-        found, meter = vec.apart(seen.curvature.products, conclude, point.x)
+        found, meter = vec.apart(here.curvature.products, conclude, point.x)
         # A new start is evaluated whatever the budget, so one evaluation is kept for it.
         done = meter.used + vec.count(found.outcome == Outcome.WELL.value) <= limit
         is_settled = done & (found.outcome != Outcome.DOUBT.value)
         used = jnp.minimum(meter.used, limit)
-        concluded, action, status = self._decide(state, situation, seen, found)
+        concluded, action, status = self._decide(state, situation, here, found)
         waiting = state._replace(counted=jnp.where(done, 0, used))
         return when(is_settled, lambda _: concluded, waiting), Finding(
             claim=first_of(
@@ -196,16 +197,16 @@ class DefaultRule:
         )
 
     def _decide(
-        self, state: RuleState, situation: Situation, seen: Inspection, found: Conclusion
+        self, state: RuleState, situation: Situation, here: Inspection, found: Conclusion
     ) -> tuple[RuleState, Array, Array]:
         """The next state, the action and the status."""
         minimum, lower, plateau, _, well = (found.outcome == k for k in range(Outcome.DOUBT))
-        curvature, recovers = seen.curvature, situation.stepper.recovers
-        stuck, has_stopped = situation.claim == Claim.ENDING.value, seen.so_far.has_stopped
+        curvature, recovers = here.curvature, situation.stepper.recovers
+        stuck, has_stopped = situation.claim == Claim.ENDING.value, here.so_far.has_stopped
         scans = state.scans + vec.count(has_stopped & ~(found.advances & found.by_model))
-        spent, asked = scans >= limits.MAX_SCANS, self.tolerances[2]
+        spent, asked = scans >= thresholds.MAX_SCANS, self.tolerances[2]
         # A fall from the start is some evidence of a minimum. Without one, this may be any saddle.
-        has_fallen = seen.descent > seen.margin(0 * seen.value)
+        has_fallen = here.descent > here.margin(0 * here.value)
         status = first_of(
             (minimum & ~(curvature.finished | has_fallen), Status.UNVERIFIED),
             (minimum & ((asked < 0) | (found.error <= asked)), Status.CONVERGED),
@@ -217,16 +218,16 @@ class DefaultRule:
             otherwise=Status.PRECISION_EXHAUSTED,
         )
         # A last correction costs one evaluation, and often doubles the digits.
-        corrects = found.by_model & (seen.distance > seen.eps**0.85)
+        corrects = found.by_model & (here.distance > here.eps**0.85)
         corrects &= status == Status.CONVERGED.value
         steps = (corrects | (lower & ~spent)) & recovers
         action = first_of((well, Action.RESTART), (steps, Action.STEP), otherwise=Action.GO_ON)
         keep_trigger = (found.advances & recovers) | ~has_stopped
         concluded = state._replace(
-            floors=seen.floors(),
-            trigger=jnp.where(keep_trigger, state.trigger, state.trigger / limits.TIGHTEN),
+            floors=here.floors(),
+            trigger=jnp.where(keep_trigger, state.trigger, state.trigger / thresholds.TIGHTEN),
             best_distance=jnp.where(
-                found.advances, jnp.minimum(state.best_distance, seen.distance), jnp.inf
+                found.advances, jnp.minimum(state.best_distance, here.distance), jnp.inf
             ),
             scans=scans,
             after_step=first_of((corrects, FINISH), (found.by_model, CHECK_AGAIN), otherwise=GO_ON),

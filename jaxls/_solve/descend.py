@@ -14,7 +14,7 @@ from jaxls._solve.call import Call
 from jaxls._solve.monitoring import History, Iterate
 from jaxls._solve.progress import Progress
 from jaxls._solve.rule import Claim, Step
-from jaxls._solve.state import Limits, State
+from jaxls._solve.state import Caps, State
 from jaxls.status import Status
 
 
@@ -28,8 +28,8 @@ def tick(call: Call, state: State) -> State:
     return when(~trials.running, lambda state: _finish_step(call, state), state)
 
 
-def can_descend(state: State, limits: Limits) -> Array:
-    within = (state.nit < limits.nit) & (state.nfev < limits.nfev)
+def can_descend(state: State, caps: Caps) -> Array:
+    within = (state.nit < caps.nit) & (state.nfev < caps.nfev)
     return state.running & ~state.has_claim & (within | state.starting)
 
 

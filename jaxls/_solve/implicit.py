@@ -38,9 +38,9 @@ def off_steep_bounds(x: Vector, end: End) -> Vector:
     """x, moved just inside any bound where the slope is infinite. There 0·∞ would give NaN."""
 
     def leaf(x: Array, active: Array, grad: Array) -> Array:
-        limits = jnp.finfo(x.dtype)
-        gap = lax.stop_gradient(jnp.maximum(limits.eps * jnp.abs(x), limits.tiny**0.5))
-        return x - jnp.where(jnp.abs(grad) >= limits.max, active.astype(gap.dtype) * gap, 0)
+        finfo = jnp.finfo(x.dtype)
+        gap = lax.stop_gradient(jnp.maximum(finfo.eps * jnp.abs(x), finfo.tiny**0.5))
+        return x - jnp.where(jnp.abs(grad) >= finfo.max, active.astype(gap.dtype) * gap, 0)
 
     return vec.each(leaf, x, end.active_mask, end.grad)
 

@@ -20,7 +20,7 @@ from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, tick
 from jaxls._solve.rule import Action, Claim, Finding, Quality, Situation
 from jaxls._solve.saved import load, store
-from jaxls._solve.state import Limits, State
+from jaxls._solve.state import Caps, State
 from jaxls._verify.inspection import is_small
 from jaxls._verify.thresholds import LEADING
 from jaxls.result import Result
@@ -31,19 +31,19 @@ from jaxls.status import Status
 class Rounds:
     """The loop of a solve with no constraints: descend until the rule makes a claim, verify it."""
 
-    def begin(self, call: Call) -> tuple[State, Limits]:
+    def begin(self, call: Call) -> tuple[State, Caps]:
         return open_state(typed(call))
 
     def can_tick(self, call: Call, running: Any) -> Array:
         return can_descend(*running)
 
-    def tick(self, call: Call, running: Any) -> tuple[State, Limits]:
+    def tick(self, call: Call, running: Any) -> tuple[State, Caps]:
         return tick(typed(call), running[0]), running[1]
 
     def verifies(self, call: Call) -> bool:
         return call.rule.verifies(call.stepper)
 
-    def verify(self, call: Call, running: Any) -> tuple[State, Limits]:
+    def verify(self, call: Call, running: Any) -> tuple[State, Caps]:
         return verify(typed(call), *running), running[1]
 
     def is_open(self, call: Call, running: Any) -> Array:
@@ -76,7 +76,7 @@ class Continued(Rounds):
 
     state: Packed
 
-    def begin(self, call: Call) -> tuple[State, Limits]:
+    def begin(self, call: Call) -> tuple[State, Caps]:
         return self.state.tree(), Rounds.begin(self, call)[1]
 
 
@@ -94,25 +94,25 @@ def second_part(call: Call, state: Packed) -> Call:
     return dataclasses.replace(call, loop=Continued(state))
 
 
-def is_open(call: Call, state: State, limits: Limits) -> Array:
-    return can_descend(state, limits) | _can_verify(call, state, limits)
+def is_open(call: Call, state: State, caps: Caps) -> Array:
+    return can_descend(state, caps) | _can_verify(call, state, caps)
 
 
-def _has_claim_to_verify(call: Call, state: State, limits: Limits) -> Array:
-    affordable = state.nfev + call.rule.least_evaluations <= limits.nfev
+def _has_claim_to_verify(call: Call, state: State, caps: Caps) -> Array:
+    affordable = state.nfev + call.rule.least_evaluations <= caps.nfev
     return state.running & state.has_claim & affordable
 
 
-def _can_verify(call: Call, state: State, limits: Limits) -> Array:
+def _can_verify(call: Call, state: State, caps: Caps) -> Array:
     is_able = call.rule.inquires or state.claim < Claim.DOUBT.value
-    return _has_claim_to_verify(call, state, limits) & is_able
+    return _has_claim_to_verify(call, state, caps) & is_able
 
 
-def verify(call: Call, state: State, limits: Limits) -> State:
+def verify(call: Call, state: State, caps: Caps) -> State:
     """Let the rule examine its claim, if there is one."""
     if not call.rule.verifies(call.stepper):
         return state
-    wanted = _can_verify(call, state, limits)
+    wanted = _can_verify(call, state, caps)
 
     def examine(state: State) -> State:
         situation = Situation(
@@ -125,7 +125,7 @@ def verify(call: Call, state: State, limits: Limits) -> State:
             start_value=state.progress.start_value,
             effort=state.nit + state.work.products,
             # Side by side with others, a problem with no claim must not keep them waiting.
-            budget=jnp.where(wanted, limits.nfev - state.nfev, 0),
+            budget=jnp.where(wanted, caps.nfev - state.nfev, 0),
         )
         rule, finding = call.rule.verify(state.rule, situation)
         state = state._replace(
@@ -213,7 +213,7 @@ def _resumed(call: Call, fresh: State, saved: State) -> State:
     return select(same, saved, again)
 
 
-def open_state(call: Call) -> tuple[State, Limits]:
+def open_state(call: Call) -> tuple[State, Caps]:
     for memory in (call.warm_memory, call.resume and call.resume.direction):
         if memory is not None and _layout(memory) != _layout(call.stepper.learner.init(call.x0)):
             raise ValueError(
@@ -224,7 +224,7 @@ def open_state(call: Call) -> tuple[State, Limits]:
     if call.resume is not None:
         state = _resumed(call, state, load(call.resume))
     maxiter, maxfev = call.budgets
-    return state, Limits(
+    return state, Caps(
         nit=state.nit + jnp.minimum(maxiter, NO_LIMIT - state.nit),
         nfev=state.nfev + jnp.minimum(maxfev, NO_LIMIT - state.nfev),
     )
@@ -245,12 +245,12 @@ def _quality(call: Call, state: State, status: Array, x: Vector) -> Quality:
     )
 
 
-def report(call: Call, state: State, limits: Limits) -> Result:
+def report(call: Call, state: State, caps: Caps) -> Result:
     """The result, with its trees still as tuples of leaves."""
     problem, point, grad_norm = call.problem, state.point, state.grad_norm
     status = first_of(
-        (_has_claim_to_verify(call, state, limits), Status.UNVERIFIED),
-        (state.running & ~state.has_claim & (state.nit >= limits.nit), Status.MAXITER),
+        (_has_claim_to_verify(call, state, caps), Status.UNVERIFIED),
+        (state.running & ~state.has_claim & (state.nit >= caps.nit), Status.MAXITER),
         (state.running, Status.MAXFEV),
         otherwise=state.status,
     )

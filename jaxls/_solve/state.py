@@ -44,7 +44,7 @@ class State(NamedTuple):
         return self.claim != Claim.NONE.value
 
 
-class Limits(NamedTuple):
+class Caps(NamedTuple):
     """The counts at which a call stops."""
 
     nit: Array

@@ -12,9 +12,9 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector, first_of, quotient
-from jaxls._problem.problem import Seen
+from jaxls._problem.problem import Evaluation
 from jaxls._problem.space import Space
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
 
@@ -54,66 +54,67 @@ class Nearby(NamedTuple):
 
 def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array) -> Vector:
     """A step that changes the last digits of each variable, or of its floor if that is larger."""
-    units = (2**limits.NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
-    share = jnp.minimum(eps * units, max(eps, limits.FARTHEST_NEIGHBOUR))
+    units = (2**thresholds.NEIGHBOURS >> number).astype(vec.scalar_dtype(x))
+    share = jnp.minimum(eps * units, max(eps, thresholds.FARTHEST_NEIGHBOUR))
     z = space.tangent(x, vec.noise_like(x, number))
     sizes = vec.each(jnp.maximum, space.magnitudes(x, x), floors)
     lengths = space.magnitudes(x, z)
     return vec.times(vec.each(lambda size, z: share * quotient(size, z), sizes, lengths), z)
 
 
-def unexplained(seen: Seen, first_slope: Array, step: Array) -> Array:
+def unexplained(found: Evaluation, first_slope: Array, step: Array) -> Array:
     """The part of a change in f that the slopes at its two ends do not account for."""
-    return jnp.abs(seen.change - step * (first_slope + seen.slope) / 2)
+    return jnp.abs(found.change - step * (first_slope + found.slope) / 2)
 
 
-def _step(seen: Inspection) -> Array:
+def _step(here: Inspection) -> Array:
     """Along Newton's. Over less than √ε, the change in the slope would be lost in rounding."""
-    return jnp.maximum(quotient(seen.eps**0.5, seen.distance), 1)
+    return jnp.maximum(quotient(here.eps**0.5, here.distance), 1)
 
 
-def _is_enough(seen: Inspection, near: Nearby, gain: Array) -> Array:
+def _is_enough(here: Inspection, near: Nearby, gain: Array) -> Array:
     """Whether x is within `rtol` of the model's minimum, and no more than `gain` is left."""
-    return (seen.distance <= seen.rtol) & (gain <= seen.tolerable_gain + seen.margin(near.noise))
+    return (here.distance <= here.rtol) & (gain <= here.tolerable_gain + here.margin(near.noise))
 
 
-def follows_model(seen: Inspection, near: Nearby) -> Array:
-    rise = _step(seen) ** 2 * seen.curvature.newton.curvature
-    return (near.mismatch < limits.FOLLOWS) & (near.change <= seen.allowance(near.noise) + rise)
+def follows_model(here: Inspection, near: Nearby) -> Array:
+    rise = _step(here) ** 2 * here.curvature.newton.curvature
+    return (near.mismatch < thresholds.FOLLOWS) & (near.change <= here.allowance(near.noise) + rise)
 
 
-def is_settled(seen: Inspection, near: Nearby) -> Array:
+def is_settled(here: Inspection, near: Nearby) -> Array:
     """Given that f follows the model: all curves firmly up, and Newton's step ends the solve."""
     # The mismatch grows with the distance, and its square is the share of the gain that is left.
-    left = (near.mismatch / _step(seen)) ** 2 * seen.gain
-    firm = jnp.min(seen.curvature.firmness) > seen.least_firmness(seen.margin(near.noise))
+    left = (near.mismatch / _step(here)) ** 2 * here.gain
+    firm = jnp.min(here.curvature.firmness) > here.least_firmness(here.margin(near.noise))
     # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
-    is_sharp = near.error < limits.SWAMPED
-    return (near.mismatch < limits.FOLLOWS_CLOSELY) & _is_enough(seen, near, left) & firm & is_sharp
+    is_sharp = near.error < thresholds.SWAMPED
+    follows_closely = near.mismatch < thresholds.FOLLOWS_CLOSELY
+    return follows_closely & _is_enough(here, near, left) & firm & is_sharp
 
 
-def _clearly_falls(seen: Inspection, near: Nearby) -> Array:
-    falls = (_step(seen) == 1) & (near.change < -limits.AGREES * seen.gain)
-    return falls & (seen.gain > limits.RISEN * seen.margin(near.noise))
+def _clearly_falls(here: Inspection, near: Nearby) -> Array:
+    falls = (_step(here) == 1) & (near.change < -thresholds.AGREES * here.gain)
+    return falls & (here.gain > thresholds.RISEN * here.margin(near.noise))
 
 
-def _probe(seen: Inspection, near: Nearby) -> Nearby:
-    point, curvature = seen.point, seen.curvature
+def _probe(here: Inspection, near: Nearby) -> Nearby:
+    point, curvature = here.point, here.curvature
     # With no slope, no side of x has been ruled out, and a kink may hide a fall on either.
     is_mirrored = (near.probes == 0) & (curvature.newton.slope == 0)
     is_newtons = (near.probes == _NEWTONS_PROBE) | is_mirrored
     number, newton = jnp.maximum(near.probes - 1, 0), curvature.newton.vector
-    nudge = neighbour(seen.space, point.x, curvature.scales.peers, seen.eps, number)
+    nudge = neighbour(here.space, point.x, curvature.scales.peers, here.eps, number)
     direction = select(is_newtons, vec.scale(1 - 2 * is_mirrored, newton), nudge)
-    step = jnp.where(is_newtons, _step(seen), 1)
-    found = seen.problem.evaluate_along(point, direction, step)
+    step = jnp.where(is_newtons, _step(here), 1)
+    found = here.problem.evaluate_along(point, direction, step)
     slope = vec.dot(point.ambient_grad, direction)
     miss = curvature.miss(vec.sub(found.point.x, point.x), vec.sub(found.point.grad, point.grad))
     noise, rise = unexplained(found, slope, step), step * curvature.newton.curvature
     off = jnp.abs(found.slope - slope - rise)  # 0 with no step, as when bounds hold every variable
     mismatch = quotient(off, jnp.maximum(rise, 0), jnp.where(off == 0, 0, jnp.inf))
     # Over a short step, what the slopes and their mismatch leave unexplained is noise too.
-    counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < limits.FOLLOWS_CLOSELY))
+    counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < thresholds.FOLLOWS_CLOSELY))
     noise = jnp.where(is_newtons, jnp.where(step > 1, noise - mismatch * step * rise, 0), noise)
     grad = vec.ravel(found.point.grad) if curvature.valley else near.grad
     worst = jnp.maximum(near.mismatch, mismatch)
@@ -121,12 +122,12 @@ def _probe(seen: Inspection, near: Nearby) -> Nearby:
     return select(is_newtons, there, near)._replace(
         probes=near.probes + 1,
         noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
-        error=jnp.maximum(near.error, jnp.where(counts, seen.share_of_size(miss), 0)),
+        error=jnp.maximum(near.error, jnp.where(counts, here.share_of_size(miss), 0)),
     )
 
 
-def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby, Meter]:
-    zero, valley = jnp.zeros_like(seen.value), seen.curvature.valley
+def probe_nearby(here: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby, Meter]:
+    zero, valley = jnp.zeros_like(here.value), here.curvature.valley
     start = Nearby(
         probes=jnp.int32(0),
         noise=zero,
@@ -135,27 +136,27 @@ def probe_nearby(seen: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
         mismatch=zero,
         grad=jnp.zeros_like(valley.roots) if valley else zero,
     )
-    last = select(thorough, limits.NEIGHBOURS, _NEWTONS_PROBE)
-    probe = lambda near, meter: (_probe(seen, near), meter)
+    last = select(thorough, thresholds.NEIGHBOURS, _NEWTONS_PROBE)
+    probe = lambda near, meter: (_probe(here, near), meter)
     is_open = lambda near: near.probes <= last
     return repeat_while(is_open, probe, start, meter, cost=1, usually=_NEWTONS_PROBE + 1)
 
 
-def certify(seen: Inspection, near: Nearby) -> Conclusion:
-    curvature, follows = seen.curvature, follows_model(seen, near)
-    settled, has_stopped = follows & is_settled(seen, near), seen.so_far.has_stopped
-    converges = follows & (seen.distance < seen.so_far.best_distance / 2)
-    is_worthwhile = ~settled & ~_is_enough(seen, near, seen.gain)
-    advances = (_clearly_falls(seen, near) | converges) & is_worthwhile & has_stopped
+def certify(here: Inspection, near: Nearby) -> Conclusion:
+    curvature, follows = here.curvature, follows_model(here, near)
+    settled, has_stopped = follows & is_settled(here, near), here.so_far.has_stopped
+    converges = follows & (here.distance < here.so_far.best_distance / 2)
+    is_worthwhile = ~settled & ~_is_enough(here, near, here.gain)
+    advances = (_clearly_falls(here, near) | converges) & is_worthwhile & has_stopped
     follows, advances = vec.shared((follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
     is_plain = follows
     if curvature.valley is not None:
-        is_plain &= ~jnp.any(curvature.valley.weak_axes(seen.valley_width))
-    is_local = follows & (near.mismatch < limits.FOLLOWS_CLOSELY)
-    is_local |= seen.share_of_reach(curvature.newton.vector) < limits.LOCAL
+        is_plain &= ~jnp.any(curvature.valley.weak_axes(here.valley_width))
+    is_local = follows & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
+    is_local |= here.share_of_reach(curvature.newton.vector) < thresholds.LOCAL
     outcome = first_of(
-        (seen.must_go_back(near.noise), Outcome.DOUBT),
+        (here.must_go_back(near.noise), Outcome.DOUBT),
         (advances & (is_plain | is_local), Outcome.LOWER),
         (~is_plain, Outcome.DOUBT),
         (settled, Outcome.MINIMUM),
@@ -165,10 +166,10 @@ def certify(seen: Inspection, near: Nearby) -> Conclusion:
     return Conclusion(
         outcome=outcome,
         vector=curvature.newton.vector,
-        ceiling=seen.ceiling(near.noise),
+        ceiling=here.ceiling(near.noise),
         by_model=follows,
         advances=advances,
-        error=jnp.maximum(jnp.maximum(near.error, seen.share_of_size(curvature.error)), seen.eps),
+        error=jnp.maximum(jnp.maximum(near.error, here.share_of_size(curvature.error)), here.eps),
         is_redundant=jnp.asarray(False),
-        runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), seen.point.x),
+        runaway=vec.each(lambda leaf: jnp.zeros_like(leaf, bool), here.point.x),
     )

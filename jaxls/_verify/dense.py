@@ -14,7 +14,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import loop, select
 from jaxls._linalg.vectors import Vector, matmul, quotient
 from jaxls._problem.space import Point, Space
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 from jaxls._verify.curvature import Curvature, Products, Ray, Valley, finite_part
 from jaxls._verify.scales import scales_at
 
@@ -54,8 +54,8 @@ def conjugate_axes(
         curvature, couplings = couplings[current], jnp.where(s.done | is_current, 0, couplings)
         partner = lax.argmax(jnp.abs(couplings), 0, jnp.int32)
         coupling = couplings[jnp.where(s.attempt == _FIRST_TRY, partner, s.previous)]
-        pivot = (jnp.abs(curvature) >= limits.PIVOT * jnp.abs(coupling)) | (s.attempt == _AFTER_MIX)
-        pivot = select(pivots, pivot, jnp.asarray(True))
+        is_large = jnp.abs(curvature) >= thresholds.PIVOT * jnp.abs(coupling)
+        pivot = select(pivots, is_large | (s.attempt == _AFTER_MIX), jnp.asarray(True))
         # If both rows are small beside their coupling, as in x·y, their difference is not.
         mix = ~pivot & (s.attempt == _AFTER_SWITCH)
 
@@ -118,7 +118,7 @@ def measure(
     # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
     newton = quotient(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf)
     steps = jnp.minimum(newton, quotient(1 / eps, lengths))
-    steps = jnp.where(resolved, steps, quotient(limits.FARTHEST, lengths))
+    steps = jnp.where(resolved, steps, quotient(thresholds.FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.
     slope_noise = eps * jnp.sqrt(jnp.abs(point.value).astype(gains.dtype)) * jnp.sqrt(scales.energy)

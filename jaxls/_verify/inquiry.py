@@ -6,94 +6,93 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector, first_of
-from jaxls._verify import bisections, profile, scan
-from jaxls._verify import thresholds as limits
+from jaxls._verify import bisections, profile, scan, thresholds
 from jaxls._verify.certificate import Conclusion, Nearby, Outcome, is_settled
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter
 
 
-def is_a_well(seen: Inspection, noise: Array) -> Array:
+def is_a_well(here: Inspection, noise: Array) -> Array:
     """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
-    unexplained = limits.SWAMPED * noise > seen.eps * seen.curvature.scales.energy
+    unexplained = thresholds.SWAMPED * noise > here.eps * here.curvature.scales.energy
     # In a well the curvature is rounding too, and would explain any noise.
-    first = seen.so_far.start_value
-    dwarfs_start = (limits.SWAMPED * noise > jnp.abs(first)) & (first != 0)
-    return seen.is_all_noise(noise) & (unexplained | dwarfs_start)
+    first = here.so_far.start_value
+    dwarfs_start = (thresholds.SWAMPED * noise > jnp.abs(first)) & (first != 0)
+    return here.is_all_noise(noise) & (unexplained | dwarfs_start)
 
 
-def is_hidden(seen: Inspection, noise: Array) -> Array:
+def is_hidden(here: Inspection, noise: Array) -> Array:
     """Whether noise, far beyond what rounding x or f explains, leaves under two digits of x."""
-    far = seen.share_of_reach(seen.curvature.error) > limits.SWAMPED
-    return far & seen.is_unexplained(noise)
+    far = here.share_of_reach(here.curvature.error) > thresholds.SWAMPED
+    return far & here.is_unexplained(noise)
 
 
-def is_too_coarse(seen: Inspection) -> Array:
+def is_too_coarse(here: Inspection) -> Array:
     """In 16 bits a slope can hide in the margin of every scan, so only curvature is proof."""
-    return seen.has_few_bits & (seen.value != 0) & (jnp.min(seen.curvature.firmness) == 0)
+    return here.has_few_bits & (here.value != 0) & (jnp.min(here.curvature.firmness) == 0)
 
 
-def has_gain_left(seen: Inspection, noise: Array) -> Array:
-    tolerable = jnp.where(seen.distance <= seen.rtol, seen.tolerable_gain, 0)
-    return seen.curvature.gain > 2 * seen.margin(noise) + tolerable
+def has_gain_left(here: Inspection, noise: Array) -> Array:
+    tolerable = jnp.where(here.distance <= here.rtol, here.tolerable_gain, 0)
+    return here.curvature.gain > 2 * here.margin(noise) + tolerable
 
 
-def is_constant(seen: Inspection, scanned: scan.Scan) -> Array:
+def is_constant(here: Inspection, scanned: scan.Scan) -> Array:
     """A loss of exactly 0 that nothing can change has been reached. Any other constant has not."""
-    unfelt = vec.max_abs(seen.curvature.scales.diagonal) == 0
-    held = seen.space.sides.hold(seen.point.x, seen.point.ambient_grad)
+    unfelt = vec.max_abs(here.curvature.scales.diagonal) == 0
+    held = here.space.sides.hold(here.point.x, here.point.ambient_grad)
     unmoved = jnp.all(scanned.responses <= scan.Response.NONE.value)
-    return unfelt & unmoved & (seen.value != 0) & ~held
+    return unfelt & unmoved & (here.value != 0) & ~held
 
 
-def on_a_tail(seen: Inspection, margin: Array) -> Vector:
+def on_a_tail(here: Inspection, margin: Array) -> Vector:
     """The entries of x that have grown until f no longer feels them, and that its slope pushes on.
 
     At a minimum of the same curvature k, Newton's step −g/k would be short.
     """
-    scales, x = seen.curvature.scales, seen.point.x
+    scales, x = here.curvature.scales, here.point.x
 
     def leaf(x: Array, grad: Array, k: Array, growth: Array, unfelt: Array) -> Array:
-        pushes = -(jnp.conj(grad) * x).real > limits.LOCAL * k * jnp.abs(x) * jnp.abs(x)
-        pushes |= growth > seen.eps**-1.5  # so far out that the slope may have underflowed
-        return jnp.where(unfelt & (growth > limits.FAR_GROWN) & pushes, x, 0)
+        pushes = -(jnp.conj(grad) * x).real > thresholds.LOCAL * k * jnp.abs(x) * jnp.abs(x)
+        pushes |= growth > here.eps**-1.5  # so far out that the slope may have underflowed
+        return jnp.where(unfelt & (growth > thresholds.FAR_GROWN) & pushes, x, 0)
 
-    return vec.each(leaf, x, seen.point.grad, scales.diagonal, scales.growth, scales.unfelt(margin))
+    return vec.each(leaf, x, here.point.grad, scales.diagonal, scales.growth, scales.unfelt(margin))
 
 
-def _leaders(seen: Inspection, v: Vector) -> Vector:
+def _leaders(here: Inspection, v: Vector) -> Vector:
     """Which variables move most along `v`, each for its reach."""
-    x, least = seen.point.x, limits.LEADING * seen.share_of_reach(v)
+    x, least = here.point.x, thresholds.LEADING * here.share_of_reach(v)
     leads = lambda size, reach, leaf: jnp.broadcast_to(size >= least * reach, leaf.shape)
-    return vec.each(leads, seen.space.magnitudes(x, v), seen.curvature.scales.reach, x)
+    return vec.each(leads, here.space.magnitudes(x, v), here.curvature.scales.reach, x)
 
 
 def inquire(
-    seen: Inspection, near: Nearby, first: Conclusion, meter: Meter
+    here: Inspection, near: Nearby, first: Conclusion, meter: Meter
 ) -> tuple[Conclusion, Meter]:
     """The conclusion in place of the certificate's, which is `first`."""
-    walked, meter = profile.findings(seen, near, first.by_model, meter)
-    settled, walked_down = first.by_model & is_settled(seen, near), walked.change < 0
+    walked, meter = profile.findings(here, near, first.by_model, meter)
+    settled, walked_down = first.by_model & is_settled(here, near), walked.change < 0
     decided = settled | first.advances | walked.runs_away | walked_down | walked.at_kink
-    scans = seen.so_far.has_stopped & ~decided
-    scanned, meter = scan.scan_rays(seen, near.noise, scans, meter)
+    scans = here.so_far.has_stopped & ~decided
+    scanned, meter = scan.scan_rays(here, near.noise, scans, meter)
 
     samples, noise = scanned.samples, scanned.samples.noise
-    went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(seen, samples)
-    dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(seen, samples, scanned.step)
-    tail = on_a_tail(seen, seen.margin(noise))
-    may_run_away, has_tail = walked.may_run_away(seen.margin(noise)), vec.max_abs(tail) > 0
+    went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(here, samples)
+    dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(here, samples, scanned.step)
+    tail = on_a_tail(here, here.margin(noise))
+    may_run_away, has_tail = walked.may_run_away(here.margin(noise)), vec.max_abs(tail) > 0
     # The way back has taken the place of an edge's bisection, so that edge is unknown.
     is_unsure = went_back & jnp.any(scanned.edge_sides)
-    is_unsure |= has_gain_left(seen, noise) | is_hidden(seen, noise) | is_too_coarse(seen)
+    is_unsure |= has_gain_left(here, noise) | is_hidden(here, noise) | is_too_coarse(here)
     outcome = first_of(
-        (went_back & (share < 1) & ((share > 0) | seen.so_far.trusts_start), Outcome.WELL),
+        (went_back & (share < 1) & ((share > 0) | here.so_far.trusts_start), Outcome.WELL),
         (walked.runs_away, Outcome.PLATEAU),
         (walked_down | first.advances, Outcome.LOWER),
         (settled | walked.at_kink, Outcome.MINIMUM),
-        (~scans | scanned.is_contradicted | is_a_well(seen, noise), Outcome.STUCK),
+        (~scans | scanned.is_contradicted | is_a_well(here, noise), Outcome.STUCK),
         (scanned.fall < 0, Outcome.LOWER),
-        (dies_away | may_run_away | has_tail | is_constant(seen, scanned), Outcome.PLATEAU),
+        (dies_away | may_run_away | has_tail | is_constant(here, scanned), Outcome.PLATEAU),
         (is_unsure, Outcome.STUCK),
         otherwise=Outcome.MINIMUM,
     )
@@ -103,11 +102,11 @@ def inquire(
     along = select(has_tail, tail, scanned.step)
     return Conclusion(
         outcome=outcome,
-        vector=select(outcome == Outcome.WELL.value, bisections.point_at(seen, share), step),
-        ceiling=jnp.where(change < 0, seen.value + change / 2, seen.ceiling(noise)),
+        vector=select(outcome == Outcome.WELL.value, bisections.point_at(here, share), step),
+        ceiling=jnp.where(change < 0, here.value + change / 2, here.ceiling(noise)),
         by_model=first.by_model & (change == 0),
         advances=first.advances & ~walked_down,
-        error=jnp.where(walked.at_kink, seen.rtol / 2, jnp.maximum(first.error, scanned.error)),
+        error=jnp.where(walked.at_kink, here.rtol / 2, jnp.maximum(first.error, scanned.error)),
         is_redundant=jnp.any(scanned.flat_rays[scan.FIRST_AXIS :]) | walked.is_level,
-        runaway=_leaders(seen, select(walked.runs_away | may_run_away, walked.tangent, along)),
+        runaway=_leaders(here, select(walked.runs_away | may_run_away, walked.tangent, along)),
     ), meter

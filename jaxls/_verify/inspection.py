@@ -10,10 +10,8 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
-from jaxls._verify import dense, iterative
-from jaxls._verify import thresholds as limits
+from jaxls._verify import dense, iterative, thresholds
 from jaxls._verify.curvature import Curvature
-from jaxls._verify.iterative import Effort
 from jaxls._verify.meter import Meter
 from jaxls._verify.scales import floors_at, largest_of, relative, weighted_square
 
@@ -23,11 +21,12 @@ class SoFar(NamedTuple):
 
     start: Vector
     start_value: Array
-    effort: Effort
+    effort: Array  # its steps and products, which say how hard to look for weak directions
     best_distance: Array  # the shortest of Newton's steps so far
     has_stopped: Array  # if not, it is only looked at for a valley or a kink
     can_restart: bool = False
     trusts_start: Any = False  # f was found to be good there
+    came_back: float | None = None  # in place of `CAME_BACK`
 
 
 class Inspection(NamedTuple):
@@ -48,7 +47,7 @@ class Inspection(NamedTuple):
 
     @property
     def has_few_bits(self) -> bool:
-        return limits.NOISE_MARGIN * limits.VALUE_ULPS * self.eps >= limits.SWAMPED
+        return thresholds.NOISE_MARGIN * thresholds.VALUE_ULPS * self.eps >= thresholds.SWAMPED
 
     @property
     def valley_width(self) -> Array:
@@ -57,11 +56,11 @@ class Inspection(NamedTuple):
 
     def margin(self, noise: Array) -> Array:
         """The least change in f that means anything."""
-        return jnp.maximum(limits.NOISE_MARGIN * noise, self.curvature.scales.least_noise)
+        return jnp.maximum(thresholds.NOISE_MARGIN * noise, self.curvature.scales.least_noise)
 
     def allowance(self, noise: Array) -> Array:
         """A rise in f that a step confirmed by slopes may show."""
-        return limits.NOISE_MARGIN * (self.margin(noise) + self.cancellation)
+        return thresholds.NOISE_MARGIN * (self.margin(noise) + self.cancellation)
 
     def ceiling(self, noise: Array) -> Array:
         """Of f after such a step. It is never above the start's."""
@@ -69,11 +68,11 @@ class Inspection(NamedTuple):
 
     def is_unexplained(self, noise: Array) -> Array:
         """Whether noise is far beyond what rounding x or f explains, so that terms cancel in f."""
-        return limits.SWAMPED * noise > self.curvature.scales.least_noise + self.cancellation
+        return thresholds.SWAMPED * noise > self.curvature.scales.least_noise + self.cancellation
 
     def is_all_noise(self, noise: Array) -> Array:
         """Whether f, and its fall since the start, have under two good digits."""
-        large = noise > limits.SWAMPED * jnp.maximum(jnp.abs(self.value), self.descent)
+        large = noise > thresholds.SWAMPED * jnp.maximum(jnp.abs(self.value), self.descent)
         return large & (self.value != 0)
 
     def must_go_back(self, noise: Array) -> Array:
@@ -82,8 +81,8 @@ class Inspection(NamedTuple):
 
     def least_firmness(self, margin: Array) -> Array:
         """Of an axis that needs no scan. Terms that cancel in f cancel worse in its curvature."""
-        is_noisy = self.is_unexplained(margin / limits.NOISE_MARGIN)
-        return limits.FELT * margin * jnp.where(is_noisy, limits.FELT, 1)
+        is_noisy = self.is_unexplained(margin / thresholds.NOISE_MARGIN)
+        return thresholds.FELT * margin * jnp.where(is_noisy, thresholds.FELT, 1)
 
     def share_of_size(self, v: Vector) -> Array:
         sizes = vec.add(self.curvature.scales.now, self.floors())
@@ -95,7 +94,7 @@ class Inspection(NamedTuple):
 
 def is_small(space: Space, x: Vector) -> bool:
     """Whether all of the curvature is measured."""
-    is_few = vec.dimension(x) <= limits.MAX_AXES
+    is_few = vec.dimension(x) <= thresholds.MAX_AXES
     return space.is_flat and is_few and not vec.is_explicitly_sharded(x)
 
 
@@ -103,21 +102,20 @@ def inspect(
     problem: Problem, point: Point, so_far: SoFar, rtol: Array, thorough: Any, meter: Meter
 ) -> tuple[Inspection, Meter]:
     x, eps, start, effort = point.x, problem.epsilon(point.x), so_far.start, so_far.effort
+    value = point.value.astype(rtol.dtype)
     # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
-    least_slope = limits.FELT * eps * jnp.abs(point.value).astype(rtol.dtype) / largest_of(x, start)
-    space = problem.space.face(point, least_slope)
+    space = problem.space.face(point, thresholds.FELT * eps * jnp.abs(value) / largest_of(x, start))
     products = meter.products_at(problem, space, point, start)
     if is_small(space, x):
         curvature = dense.measure(space, point, start, products, eps, thorough)
     else:
         curvature = iterative.measure(
-            space, point, start, products, eps, problem.preconditioner, effort
+            space, point, start, products, eps, problem.preconditioner, effort, so_far.came_back
         )
-    value = point.value.astype(rtol.dtype)
     # Toward a singular root, a valley narrows for ever. So after many steps, f need only vanish.
     at_start = weighted_square(space, start, start, curvature.scales.diagonal)
-    negligible = limits.NEGLIGIBLE * jnp.minimum(at_start, jnp.abs(so_far.start_value))
-    crawling = (effort.so_far >= 2 * limits.LONG_SOLVE) & (jnp.abs(value) <= negligible)
+    negligible = thresholds.NEGLIGIBLE * jnp.minimum(at_start, jnp.abs(so_far.start_value))
+    crawling = (effort >= 2 * thresholds.LONG_SOLVE) & (jnp.abs(value) <= negligible)
     least_noise = jnp.maximum(curvature.scales.least_noise, jnp.where(crawling, jnp.abs(value), 0))
     curvature = curvature._replace(
         scales=curvature.scales._replace(least_noise=least_noise),

@@ -6,7 +6,6 @@ lets the quadratic model pull it back. What does not come back is a weak or nega
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom, select
 from jaxls._linalg.vectors import Operator, Vector, quotient
 from jaxls._problem.space import Point, Space
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 from jaxls._verify.curvature import Curvature, Products, Ray, finite_part
 from jaxls._verify.scales import Scales, relative, scales_at, total, weighted_square
 
@@ -28,16 +27,6 @@ _PUSH_SHARE, _PUSH_LEAST = 3, 60
 _NEWTON_LEAST = 200
 # The residual that Newton's step is solved to, if the condition number is known and if it is not.
 _KNOWN_RESIDUAL, _UNKNOWN_RESIDUAL = 1e-1, 1e-4
-
-
-Descend = Callable[..., krylov.Descent]
-
-
-class Effort(NamedTuple):
-    """How hard to look for weak directions."""
-
-    so_far: Array  # the solve's steps and products
-    came_back: float | None = None  # in place of `CAME_BACK`
 
 
 class Pushed(NamedTuple):
@@ -75,12 +64,12 @@ def metric_of(scales: Scales) -> Vector:
 
     logs = vec.each(log_of, scales.diagonal, scales.reach)
     sums = (total(scales.space.where_free(v, 0)) for v in (logs, vec.each(jnp.ones_like, logs)))
-    mean, width = quotient(*sums), math.log(limits.SAME_SCALE)
+    mean, width = quotient(*sums), math.log(thresholds.SAME_SCALE)
     return vec.each(lambda log: jnp.exp(log - jnp.clip(log - mean, -width, width)), logs)
 
 
 def push_and_return(
-    scales: Scales, metric: Vector, descend: Descend, hessian: Operator, came_back: float
+    scales: Scales, metric: Vector, descend: Any, hessian: Operator, came_back: float
 ) -> Pushed:
     space, x = scales.space, scales.x
 
@@ -115,7 +104,8 @@ def measure(
     products: Products,
     eps: float,
     preconditioner: Operator | None,
-    effort: Effort,
+    effort: Array,
+    came_back: float | None = None,
 ) -> Curvature:
     x, weak = point.x, rank.WEAK * products.precision
     most, fixed = products.most, _PASSES * _PROBES
@@ -142,9 +132,9 @@ def measure(
     descend = functools.partial(
         krylov.truncated_cg, shifted, inner=lambda u, v: space.inner(x, u, v), precondition=solve
     )
-    thorough = min(4 * vec.dimension(x), limits.THOROUGH_PRODUCTS) - effort.so_far
-    cap = jnp.maximum(jnp.maximum(effort.so_far // _PUSH_SHARE, _PUSH_LEAST), thorough)
-    came_back = effort.came_back or limits.CAME_BACK
+    thorough = min(4 * vec.dimension(x), thresholds.THOROUGH_PRODUCTS) - effort
+    cap = jnp.maximum(jnp.maximum(effort // _PUSH_SHARE, _PUSH_LEAST), thorough)
+    came_back = came_back or thresholds.CAME_BACK
     pull_back = functools.partial(descend, tolerance=weak, max_products=capped(cap, 1))
     pushed = vec.apart(
         cap, lambda: push_and_return(scales, metric, pull_back, hessian, came_back), x
@@ -157,7 +147,7 @@ def measure(
         descend,
         point.grad,
         tolerance=jnp.where(pushed.came_back, known, max(_UNKNOWN_RESIDUAL, eps**0.5)),
-        max_products=capped(jnp.maximum(effort.so_far, _NEWTON_LEAST), pushed.products),
+        max_products=capped(jnp.maximum(effort, _NEWTON_LEAST), pushed.products),
     )
     newton = vec.apart(pushed.products, to_minimum, x)
     # If the gradient itself meets negative curvature, the diagonal gives the step.

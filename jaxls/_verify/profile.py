@@ -15,7 +15,7 @@ from jaxls._linalg import rank
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select, when
 from jaxls._linalg.vectors import Vector, first_of, matmul, quotient
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 from jaxls._verify.certificate import Nearby
 from jaxls._verify.dense import conjugate_axes, for_each_unknown
 from jaxls._verify.inspection import Inspection
@@ -91,13 +91,13 @@ class Profile(NamedTuple):
 
 
 def _station_at(
-    seen: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
+    here: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
 ) -> tuple[Station, Array, Meter]:
     """With Newton's step from there to the floor."""
-    problem = seen.problem
-    point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, seen.point.x)))
+    problem = here.problem
+    point = problem.evaluate(problem.space.sides.clip(vec.unravel(flat, here.point.x)))
     face, x = problem.space.face(point), vec.ravel(point.x)
-    products = meter.products_at(problem, face, point, seen.so_far.start)
+    products = meter.products_at(problem, face, point, here.so_far.start)
     held = ~face.free_entries(point.x)
     axes = conjugate_axes(products, point.x, held, False, leader)
     others = (jnp.arange(len(x), dtype=jnp.int32) != leader) & ~held
@@ -105,13 +105,13 @@ def _station_at(
     strong = rank.is_strong(axes.strengths, products.precision)
     # Noise grows with the terms that cancel in f, and that of rounding x with their square.
     energy = jnp.sum(axes.diagonal * x * x)
-    growth = jnp.sqrt(jnp.maximum(quotient(energy, seen.curvature.scales.energy), 1))
-    margin = jnp.maximum(growth * margin, seen.eps**2 * energy)
+    growth = jnp.sqrt(jnp.maximum(quotient(energy, here.curvature.scales.energy), 1))
+    margin = jnp.maximum(growth * margin, here.eps**2 * energy)
     steps = -quotient(slopes, jnp.abs(axes.curvatures))
     # Along a redundancy the step is rounding over rounding, so a weak axis must promise a gain.
     promises = rank.is_resolved(axes.strengths, products.precision) & (-steps * slopes > margin)
     steps = jnp.where(others & (strong | promises), steps, 0)
-    change = (point.value - seen.point.value).astype(x.dtype)
+    change = (point.value - here.point.value).astype(x.dtype)
     station = Station(
         x=x,
         change=change,
@@ -129,12 +129,12 @@ def _by_powers(last: Station, stride: Array, leader: Array) -> Array:
     """Where the floor leads if each variable goes as a power of the leader, as far out most do."""
     share = stride / last.x[leader]
     x = last.x * jnp.exp(jnp.log1p(share) * last.tangent * last.x[leader] / last.x)
-    is_plausible = jnp.abs(last.tangent * last.x[leader]) < limits.MAX_POWER * jnp.abs(last.x)
+    is_plausible = jnp.abs(last.tangent * last.x[leader]) < thresholds.MAX_POWER * jnp.abs(last.x)
     return jnp.where(is_plausible & (share > -1), x, last.x + stride * last.tangent)
 
 
 def next_station(
-    seen: Inspection, last: Station, stride: Array, leader: Array, margin: Array, meter: Meter
+    here: Inspection, last: Station, stride: Array, leader: Array, margin: Array, meter: Meter
 ) -> tuple[Station, Meter]:
     """From the better of two predictions, take Newton's steps, each halved until f falls."""
 
@@ -142,14 +142,14 @@ def next_station(
         now, step, trials = carry
         is_second = (trials == 1) & (stride != 0)
         x = jnp.where(is_second, _by_powers(last, stride, leader), now.x + step)
-        found, newton, meter = _station_at(seen, x, leader, margin, meter)
+        found, newton, meter = _station_at(here, x, leader, margin, meter)
         better = found.change < now.change + jnp.minimum(found.margin, now.margin)
         shorter = jnp.where(is_second, step, step / 2)
         now, step = when(better, lambda _: (found, newton), (now, shorter))
         return (now, step, trials + 1), meter
 
     unseen = last._replace(change=last.change + jnp.inf, is_on_floor=jnp.asarray(False))
-    wanted = lambda carry: ~carry[0].is_on_floor & (carry[2] < limits.CORRECTIONS)
+    wanted = lambda carry: ~carry[0].is_on_floor & (carry[2] < thresholds.CORRECTIONS)
     start = unseen, stride * last.tangent, jnp.int32(0)
     (station, _, _), meter = repeat_while(wanted, trial, start, meter, cost=1)
     return station, meter
@@ -157,7 +157,7 @@ def next_station(
 
 def _stride(route: Route, now: Profile) -> Array:
     is_outward = now.side == _OUTWARD
-    ratio = jnp.where(is_outward, limits.STRIDE, route.inward_ratio)
+    ratio = jnp.where(is_outward, thresholds.STRIDE, route.inward_ratio)
     stride = route.stride * ratio ** now.stations.astype(ratio.dtype)
     return first_of(
         (is_outward, stride),
@@ -174,17 +174,17 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
     by_slope = jnp.maximum(station.slope * (at - centre.x[route.leader]), 0)
     is_far = (side == _OUTWARD) | (jnp.abs(stride) <= route.last_inward)
     ending = first_of(
-        (jnp.abs(at - last.x[route.leader]) < jnp.abs(stride) / limits.RISEN, Ending.BLOCKED),
+        (jnp.abs(at - last.x[route.leader]) < jnp.abs(stride) / thresholds.RISEN, Ending.BLOCKED),
         (~station.is_on_floor, Ending.LOST),
         ((side == _CENTRE) | (side == _BETWEEN), Ending.LOST),
-        (rise > limits.FLAT * margin + limits.GROWTH * by_slope, Ending.JUMPED),
-        (rise > limits.FLAT * margin, Ending.ROSE),
-        ((level >= limits.LEVEL_STATIONS) & is_far, Ending.LEVEL),
-        (stations >= limits.MAX_STATIONS, Ending.LOST),
+        (rise > thresholds.FLAT * margin + thresholds.GROWTH * by_slope, Ending.JUMPED),
+        (rise > thresholds.FLAT * margin, Ending.ROSE),
+        ((level >= thresholds.LEVEL_STATIONS) & is_far, Ending.LEVEL),
+        (stations >= thresholds.MAX_STATIONS, Ending.LOST),
         otherwise=Ending.NONE,
     )
     # A fall that the slope has predicted need not stand as far clear of the noise.
-    least = jnp.where(side == _BETWEEN, 1, limits.FLAT) * margin
+    least = jnp.where(side == _BETWEEN, 1, thresholds.FLAT) * margin
     is_best = station.change < jnp.minimum(before.best_change, -least)
     falls = jnp.append(before.falls[1:], last.change - station.change)
     end = jnp.stack(End(ending.astype(at.dtype), margin, rise))
@@ -214,17 +214,17 @@ def _next_side(route: Route, now: Profile) -> Profile:
     return now._replace(side=side, stations=none, level=none, plane=centre.change, last=centre)
 
 
-def walk(seen: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[Profile, Meter]:
+def walk(here: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[Profile, Meter]:
     """Find the floor at x, and follow it outward and then inward until each side ends."""
 
     def one_station(now: Profile, meter: Meter) -> tuple[Profile, Meter]:
         stride = _stride(route, now)
-        station, meter = next_station(seen, now.last, stride, route.leader, margin, meter)
+        station, meter = next_station(here, now.last, stride, route.leader, margin, meter)
         return _with_station(route, now, stride, station), meter
 
-    x, zero, none = vec.ravel(seen.point.x), jnp.zeros_like(margin), jnp.int32(0)
+    x, zero, none = vec.ravel(here.point.x), jnp.zeros_like(margin), jnp.int32(0)
     no, zeros = jnp.asarray(False), jnp.zeros_like(x)
-    here = Station(
+    at_x = Station(
         x=x,
         change=zero,
         margin=zero,
@@ -239,38 +239,38 @@ def walk(seen: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[P
         stations=none,
         level=none,
         plane=zero,
-        centre=here,
-        last=here,
+        centre=at_x,
+        last=at_x,
         best_x=x,
         best_change=zero,
-        falls=jnp.zeros(limits.LEVEL_STATIONS + 1, x.dtype),
+        falls=jnp.zeros(thresholds.LEVEL_STATIONS + 1, x.dtype),
         ends=jnp.zeros((_DONE, len(End._fields)), x.dtype),
     )
     return repeat_while(lambda now: now.side != _DONE, one_station, start, meter)
 
 
-def along_valley(seen: Inspection, leader: Array, reach: Array) -> Route:
+def along_valley(here: Inspection, leader: Array, reach: Array) -> Route:
     """The leader grows by a fixed ratio outward, and inward it goes well back past its start."""
-    x = vec.ravel(seen.point.x)[leader]
-    size = jnp.maximum(jnp.abs(x), limits.LEADING * reach[leader])
-    growth = jnp.maximum(for_each_unknown(seen.curvature.scales.growth, seen.point.x)[leader], 1)
+    x = vec.ravel(here.point.x)[leader]
+    size = jnp.maximum(jnp.abs(x), thresholds.LEADING * reach[leader])
+    growth = jnp.maximum(for_each_unknown(here.curvature.scales.growth, here.point.x)[leader], 1)
     return Route(
         leader=leader,
-        stride=jnp.where(x < 0, -size, size) * (limits.STRIDE - 1),
-        inward_ratio=jnp.full_like(x, 1 / limits.STRIDE),
-        last_inward=size / growth / limits.STRIDE ** (2 * limits.LEVEL_STATIONS),
-        is_far_grown=growth > limits.FAR_GROWN,
+        stride=jnp.where(x < 0, -size, size) * (thresholds.STRIDE - 1),
+        inward_ratio=jnp.full_like(x, 1 / thresholds.STRIDE),
+        last_inward=size / growth / thresholds.STRIDE ** (2 * thresholds.LEVEL_STATIONS),
+        is_far_grown=growth > thresholds.FAR_GROWN,
     )
 
 
-def across_kink(seen: Inspection, leader: Array) -> Route:
+def across_kink(here: Inspection, leader: Array) -> Route:
     """The first moves are as short as the accuracy that is asked for."""
-    sizes = for_each_unknown(vec.add(seen.curvature.scales.now, seen.floors()), seen.point.x)
+    sizes = for_each_unknown(vec.add(here.curvature.scales.now, here.floors()), here.point.x)
     return Route(
         leader=leader,
-        stride=seen.rtol / 2 * sizes[leader],
-        inward_ratio=jnp.full_like(seen.rtol, limits.STRIDE),
-        last_inward=jnp.full_like(seen.rtol, jnp.inf),
+        stride=here.rtol / 2 * sizes[leader],
+        inward_ratio=jnp.full_like(here.rtol, thresholds.STRIDE),
+        last_inward=jnp.full_like(here.rtol, jnp.inf),
         is_far_grown=jnp.asarray(False),
     )
 
@@ -281,12 +281,12 @@ def runs_away(profile: Profile) -> Array:
     Inward of a hidden fall, f comes out of the noise gradually. Beside a level region it is sudden.
     """
     outward, inward = profile.outward, profile.inward
-    gradual = inward.rise < limits.RISEN * limits.FLAT * outward.margin
+    gradual = inward.rise < thresholds.RISEN * thresholds.FLAT * outward.margin
     hidden = (inward.ending >= Ending.JUMPED.value) & gradual
     levelled = (outward.ending == Ending.LEVEL.value) & (profile.has_fallen | hidden)
     # The valley may narrow beyond the precision, or lengthen beyond the range, before f is level.
     earlier, later = profile.falls[:-1], profile.falls[1:]
-    is_steady = jnp.all((later < earlier) & (later > limits.STEADY * earlier))
+    is_steady = jnp.all((later < earlier) & (later > thresholds.STEADY * earlier))
     return levelled | ((outward.ending == Ending.LOST.value) & is_steady)
 
 
@@ -297,10 +297,12 @@ def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
     """
     outward, inward = profile.outward, profile.inward
     # If values contradict slopes on one side, a rise on the other may be noise too.
-    may_be_noise = (outward.rise < limits.FLAT * margin) | (inward.ending == Ending.JUMPED.value)
+    has_jumped = inward.ending == Ending.JUMPED.value
+    may_be_noise = (outward.rise < thresholds.FLAT * margin) | has_jumped
     is_hidden = outward.ending < jnp.where(may_be_noise, Ending.BLOCKED.value, Ending.ROSE.value)
     promise = -profile.centre.slope * route.stride
-    heads_out = route.is_far_grown | profile.has_fallen | (promise > limits.AGREES * inward.rise)
+    is_promising = promise > thresholds.AGREES * inward.rise
+    heads_out = route.is_far_grown | profile.has_fallen | is_promising
     slopes = profile.centre.is_on_floor & (jnp.abs(promise) > profile.centre.margin)
     return is_hidden & heads_out & slopes & ~is_level(profile)
 
@@ -328,23 +330,23 @@ class Findings(NamedTuple):
 
 
 def findings(
-    seen: Inspection, near: Nearby, follows_model: Array, meter: Meter
+    here: Inspection, near: Nearby, follows_model: Array, meter: Meter
 ) -> tuple[Findings, Meter]:
     """Along a valley, or else across a kink."""
-    x, no, valley = seen.point.x, jnp.asarray(False), seen.curvature.valley
-    if valley is None or seen.has_few_bits:
-        return Findings(no, lambda _: no, no, no, x, jnp.zeros_like(seen.value), x), meter
+    x, no, valley = here.point.x, jnp.asarray(False), here.curvature.valley
+    if valley is None or here.has_few_bits:
+        return Findings(no, lambda _: no, no, no, x, jnp.zeros_like(here.value), x), meter
     # After Newton's step the model has no gradient, so what is there is the jump over a kink.
     jumps = jnp.abs(quotient(near.grad, valley.roots))
     # Far out, rounding makes up curvature, so a wider valley is walked.
-    is_far = vec.max_abs(seen.curvature.scales.growth) > limits.FAR_GROWN
-    width = jnp.where(is_far, seen.eps**0.25, seen.valley_width)
+    is_far = vec.max_abs(here.curvature.scales.growth) > thresholds.FAR_GROWN
+    width = jnp.where(is_far, here.eps**0.25, here.valley_width)
     kinked, leader = lax.argmax(jumps, 0, jnp.int32), valley.leader(width)
-    is_alone = jnp.sum(vec.count(jumps > limits.ALIGNED * jumps[kinked])) == 1
-    overshoots = jnp.sum(near.grad * vec.ravel(seen.curvature.newton.vector)) > 0
-    across = across_kink(seen, jnp.where(is_alone & overshoots & ~follows_model, kinked, -1))
-    route = select(in_valley := leader >= 0, along_valley(seen, leader, valley.reach), across)
-    found, meter = walk(seen, route, seen.margin(near.noise), meter)
+    is_alone = jnp.sum(vec.count(jumps > thresholds.ALIGNED * jumps[kinked])) == 1
+    overshoots = jnp.sum(near.grad * vec.ravel(here.curvature.newton.vector)) > 0
+    across = across_kink(here, jnp.where(is_alone & overshoots & ~follows_model, kinked, -1))
+    route = select(in_valley := leader >= 0, along_valley(here, leader, valley.reach), across)
+    found, meter = walk(here, route, here.margin(near.noise), meter)
     return Findings(
         runs_away=in_valley & runs_away(found),
         may_run_away=lambda margin: in_valley & may_run_away(found, route, margin),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 from jaxls._problem.space import Point, Space
-from jaxls._verify import thresholds as limits
+from jaxls._verify import thresholds
 
 
 class Scales(NamedTuple):
@@ -60,7 +60,7 @@ class Scales(NamedTuple):
 
     def unfelt(self, noise: Array) -> Vector:
         """Which variables f no longer feels."""
-        least = limits.FELT * noise
+        least = thresholds.FELT * noise
         weak = vec.each(lambda k, reach: k * reach * reach <= least, self.diagonal, self.reach)
         return self.space.where_free(weak, False)
 
@@ -105,7 +105,7 @@ def scales_at(space: Space, point: Point, start: Vector, diagonal: Vector, eps: 
         largest_term=vec.max_abs(terms) + value,
         energy=energy,
         # Rounding moves each xᵢ by up to ε·xᵢ/2, which at a minimum raises f by ε²·energy/8.
-        least_noise=limits.VALUE_ULPS * eps * value + eps**2 * energy / 8,
+        least_noise=thresholds.VALUE_ULPS * eps * value + eps**2 * energy / 8,
     )
 
 
@@ -118,7 +118,7 @@ def floors_at(scales: Scales, newton: Vector, rtol: Array, eps: float) -> Callab
     share, largest_start = floor_share(rtol, eps), largest_of(scales.first)
     largest = jnp.maximum(vec.max_abs(scales.now), share * largest_start)
     step_energy = weighted_square(scales.space, scales.x, newton, scales.diagonal)
-    to_zero = step_energy >= limits.HEADS_FOR_ZERO**2 * scales.energy
+    to_zero = step_energy >= thresholds.HEADS_FOR_ZERO**2 * scales.energy
 
     def floor(now: Array, first: Array, peer: Array) -> Array:
         unit = jnp.where(first > 0, first, largest_start)

@@ -9,8 +9,7 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select, when
 from jaxls._linalg.vectors import Vector, first_of, quotient
-from jaxls._verify import bisections
-from jaxls._verify import thresholds as limits
+from jaxls._verify import bisections, thresholds
 from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
@@ -56,62 +55,62 @@ class Scan(NamedTuple):
         return self.responses[2 * NEWTON] == Response.CONTRADICTS.value
 
 
-def _way(seen: Inspection, number: Array | int, margin: Array) -> Vector:
+def _way(here: Inspection, number: Array | int, margin: Array) -> Vector:
     """The rays that come from where x has been, not from curvature."""
-    x, unfelt = seen.point.x, seen.curvature.scales.unfelt(margin)
+    x, unfelt = here.point.x, here.curvature.scales.unfelt(margin)
 
     def leaf_way(now: Array, start: Array, unfelt: Array) -> Array:
         way = jnp.where(number == UNFELT_TO_ZERO, -now, now - start)
         return jnp.where(unfelt | (number == TRAVELLED), way, jnp.zeros_like(way))
 
-    return seen.space.tangent(x, vec.each(leaf_way, x, seen.so_far.start, unfelt))
+    return here.space.tangent(x, vec.each(leaf_way, x, here.so_far.start, unfelt))
 
 
-def _ray(seen: Inspection, number: Array, margin: Array) -> Ray:
-    curvature, way = seen.curvature, _way(seen, number, margin)
+def _ray(here: Inspection, number: Array, margin: Array) -> Ray:
+    curvature, way = here.curvature, _way(here, number, margin)
     # The diagonal overstates a weak direction's curvature, which only makes a scan begin nearer.
     along_way = Ray(
         way,
-        slope=vec.dot(seen.point.ambient_grad, way),
-        curvature=weighted_square(seen.space, seen.point.x, way, curvature.scales.diagonal),
+        slope=vec.dot(here.point.ambient_grad, way),
+        curvature=weighted_square(here.space, here.point.x, way, curvature.scales.diagonal),
     )
     axis = curvature.axis(jnp.maximum(number - FIRST_AXIS, 0))
     return select(number == NEWTON, curvature.newton, select(number < FIRST_AXIS, along_way, axis))
 
 
-def _next_ray(seen: Inspection, after: Array, margin: Array) -> Array:
+def _next_ray(here: Inspection, after: Array, margin: Array) -> Array:
     """The number of the next ray that needs a scan, or −1."""
-    unfelt = jnp.any(jnp.stack([a.any() for a in seen.curvature.scales.unfelt(margin)]))
+    unfelt = jnp.any(jnp.stack([a.any() for a in here.curvature.scales.unfelt(margin)]))
     ways = jnp.ones(UNFELT_TRAVELLED, bool), jnp.full(FIRST_AXIS - UNFELT_TRAVELLED, unfelt)
-    needed = jnp.concatenate([*ways, seen.curvature.firmness <= seen.least_firmness(margin)])
+    needed = jnp.concatenate([*ways, here.curvature.firmness <= here.least_firmness(margin)])
     numbers, none = jnp.arange(len(needed), dtype=jnp.int32), len(needed)
     following = jnp.min(jnp.where(needed & (numbers > after), numbers, none))
     return jnp.where(following < none, following, -1)
 
 
-def side_of(seen: Inspection, number: Array, margin: Array) -> Line:
-    ray = _ray(seen, number // 2, margin)
+def side_of(here: Inspection, number: Array, margin: Array) -> Line:
+    ray = _ray(here, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
-    length = seen.share_of_reach(direction)
+    length = here.share_of_reach(direction)
     # A scan begins where the model says that f has clearly changed, and well within reach.
-    by_curvature = jnp.sqrt(limits.FLAT * limits.RISEN * margin / jnp.abs(ray.curvature))
-    by_slope = limits.RISEN * margin / jnp.abs(ray.slope)
-    first = jnp.fmin(jnp.fmin(by_curvature, by_slope), limits.GROWTH * limits.LOCAL / length)
-    first = jnp.maximum(first, seen.eps / length)
+    by_curvature = jnp.sqrt(thresholds.FLAT * thresholds.RISEN * margin / jnp.abs(ray.curvature))
+    by_slope = thresholds.RISEN * margin / jnp.abs(ray.slope)
+    nearby = thresholds.GROWTH * thresholds.LOCAL / length
+    first = jnp.maximum(jnp.fmin(jnp.fmin(by_curvature, by_slope), nearby), here.eps / length)
     promising = (number == 2 * NEWTON) & (-ray.slope > margin)
     unfelt = (number // 2 >= FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
-    farthest = jnp.where(unfelt, limits.FARTHEST_UNFELT, limits.FARTHEST)
+    farthest = jnp.where(unfelt, thresholds.FARTHEST_UNFELT, thresholds.FARTHEST)
     return Line(
-        origin=seen.point,
+        origin=here.point,
         direction=direction,
         length=length,
-        slope=vec.dot(seen.point.ambient_grad, direction),
+        slope=vec.dot(here.point.ambient_grad, direction),
         curvature=ray.curvature,
         first_step=jnp.where(promising | ~(first < jnp.inf), jnp.fmin(first, 1), first),
         last_step=jnp.maximum(quotient(farthest, length), 1),
         is_scan=jnp.asarray(True),
         level=margin,
-        twin_gap=jnp.full_like(margin, limits.TWIN),
+        twin_gap=jnp.full_like(margin, thresholds.TWIN),
     )
 
 
@@ -120,7 +119,7 @@ def _contradicts(line: Line, samples: Samples) -> Array:
     first, reading, margin = samples.at(jnp.int32(0)), samples.readings[0], line.level
     promised = first.step * (line.slope + first.step * line.curvature / 2)
     has_risen = (reading == Reading.SLIGHT.value) | (reading == Reading.ROSE.value)
-    against_model = has_risen & (promised < -limits.FLAT * margin) & (first.change > margin)
+    against_model = has_risen & (promised < -thresholds.FLAT * margin) & (first.change > margin)
     kept_falling = jnp.abs(first.slope - line.slope) < -line.slope / 2
     return against_model | (kept_falling & (reading == Reading.ROSE.value))
 
@@ -166,16 +165,16 @@ def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan
     )
 
 
-def scan_rays(seen: Inspection, noise: Array, wanted: Array, meter: Meter) -> tuple[Scan, Meter]:
+def scan_rays(here: Inspection, noise: Array, wanted: Array, meter: Meter) -> tuple[Scan, Meter]:
     """Scan if that is `wanted`. Then seek the way back from noise, or else the first edge."""
 
     def next_line(scan: Scan) -> Array:
-        ray = _next_ray(seen, scan.line // 2, seen.margin(scan.samples.noise))
+        ray = _next_ray(here, scan.line // 2, here.margin(scan.samples.noise))
         return first_of(
             (scan.line < 0, DONE),
             ((scan.line % 2 == 0) & ~scan.is_contradicted, scan.line + 1),
             ((ray >= 0) & ~scan.is_contradicted, 2 * ray),
-            (seen.must_go_back(scan.samples.noise), WAY_BACK),
+            (here.must_go_back(scan.samples.noise), WAY_BACK),
             (jnp.any(scan.edge_sides) & (scan.fall == 0), EDGE),
             otherwise=DONE,
         )
@@ -183,23 +182,23 @@ def scan_rays(seen: Inspection, noise: Array, wanted: Array, meter: Meter) -> tu
     def one_line(scan: Scan, meter: Meter) -> tuple[Scan, Meter]:
         noise = scan.samples.noise
         side = jnp.where(scan.line < 0, jnp.argmax(scan.edge_sides).astype(jnp.int32), scan.line)
-        line = side_of(seen, side, seen.margin(noise))
-        toward_edge = lambda line: bisections.toward_edge(seen, line, scan.ends[side], noise)
+        line = side_of(here, side, here.margin(noise))
+        toward_edge = lambda line: bisections.toward_edge(here, line, scan.ends[side], noise)
         line = when(scan.line == EDGE, toward_edge, line)
-        line = when(scan.line == WAY_BACK, lambda _: bisections.from_start(seen), line)
-        samples, meter = sample(seen, line, noise, meter)
+        line = when(scan.line == WAY_BACK, lambda _: bisections.from_start(here), line)
+        samples, meter = sample(here, line, noise, meter)
         scan = _with_samples(scan, side, line, samples)
         return scan._replace(line=next_line(scan)), meter
 
-    sides, zero = 2 * (FIRST_AXIS + len(seen.curvature.firmness)), jnp.zeros_like(noise)
+    sides, zero = 2 * (FIRST_AXIS + len(here.curvature.firmness)), jnp.zeros_like(noise)
     start = Scan(
-        line=first_of((wanted, 0), (seen.must_go_back(noise), WAY_BACK), otherwise=DONE),
+        line=first_of((wanted, 0), (here.must_go_back(noise), WAY_BACK), otherwise=DONE),
         last_line=jnp.int32(DONE),
         samples=no_samples(noise, zero),
         responses=jnp.full(sides, Response.UNSCANNED, jnp.int32),
         ends=jnp.zeros(sides, noise.dtype),
         fall=zero,
-        step=seen.curvature.newton.vector,
+        step=here.curvature.newton.vector,
         error=zero,
     )
     return repeat_while(lambda scan: scan.line != DONE, one_line, start, meter)

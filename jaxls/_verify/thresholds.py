@@ -45,7 +45,9 @@ FOLLOWS_CLOSELY = 1 / 8
 # Scans
 
 FLAT = 8  # margins. A smaller change is no response.
-RISEN = 64  # margins. The gap above `FLAT` keeps two like sides from being told apart.
+# Margins. With one threshold, sides that rise by 7 and by 9 would be one flat side and one that
+# rose, as on a plateau. So a plateau needs a change under `FLAT` on one side and a rise over this.
+RISEN = 64
 GROWTH = 4  # of the distance, which loses at most half of a parabola's fall
 FARTHEST = 4  # reaches. It is over 1, so that a variable that has run far is carried back past 0.
 # A variable that f does not feel at all has no scale of its own, so its reach may be far too short.

@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit as scipy_curve_fit
 from jaxls._backend.numpy.run import NumpyEngine, square_factor
 from jaxls._fits.curve import parameter_names
 from jaxls._fits.errors import spread_of, with_infinities
-from jaxls._methods.protocols import Jacobian
+from jaxls._problem.local import Jacobian
 from jaxls._problem.space import Space
 from jaxls.scipy._functions import as_matrix, dense, with_args
 from jaxls.scipy._least_squares import Keywords, fit, lacking

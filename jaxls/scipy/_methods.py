@@ -95,7 +95,7 @@ def solver(name: str, options: dict[str, Any], n: int) -> Solver:
     return solvers.conjugate_gradient(search) if name == "cg" else solvers.newton_cg(search)
 
 
-def limits(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
+def stopping(name: str, options: dict[str, Any], n: int) -> dict[str, Any]:
     if name in CONSTRAINED:
         steps = max(steps_in(name, int(min(options.get("maxiter", _ITERATIONS[name]), 1e7))), 0)
         return {"maxiter": steps, "maxfev": _MOST_TRIALS * (steps + n + 1)}

@@ -230,9 +230,9 @@ class _Task:
         self.rows, self.box, self.points = rows, box if has_bounds else None, [x0]
         self.fun = Counted(given["fun"], max(options.get("maxfun", np.inf), 1))
         self.own, for_jax = Scalar(self.fun, given, x0, box, steps), _for_jax(given, x0)
-        traceable, limits = for_jax.pop("fun"), _methods.limits(name, options, len(x0))
+        traceable, stopping = for_jax.pop("fun"), _methods.stopping(name, options, len(x0))
         method = _methods.solver(name, options, len(x0))
-        call, self.chosen = begin_call(x0, box, method=method, **limits, **for_jax)
+        call, self.chosen = begin_call(x0, box, method=method, **stopping, **for_jax)
         self.first_value, traced = self.own.value(x0), None
         if isinstance(self.own.first_output, jax.Array):
             traced = traced_if_it_agrees(

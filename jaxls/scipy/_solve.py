@@ -107,9 +107,9 @@ def show(callback: Any, step: OptimizeResult) -> Any:
     return callback(intermediate_result=step) if takes_a_result(callback) else callback(step.x)
 
 
-def _stops(watch: Any, *seen: Any) -> bool:
+def _stops(watch: Any, *arguments: Any) -> bool:
     try:
-        watch(*seen)
+        watch(*arguments)
     except StopIteration:
         return True
     return False

@@ -13,7 +13,7 @@ from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import matmul, ratio
 
 _MAX_SHIFTS = 60
-_USUAL_SHIFTS = 4
+_USUAL_SHIFTS = 5  # of 100,000 ordinary fits, some need more than four
 
 
 def _normalized(hessian: Any, grad: Any, radius: Any) -> tuple[Array, Array, Array]:

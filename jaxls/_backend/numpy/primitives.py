@@ -113,10 +113,10 @@ def _slice(equation: Any) -> Any:
 
 def _window(shape: Any, sizes: Any) -> Callable[[Any], Any]:
     """The slices from some starts, which JAX moves so that the window fits."""
-    limits = [(size, whole - size) for whole, size in zip(shape, sizes, strict=True)]
+    spans = [(size, whole - size) for whole, size in zip(shape, sizes, strict=True)]
     return lambda starts: tuple(
         slice(first := min(max(int(start), 0), last), first + size)
-        for start, (size, last) in zip(starts, limits, strict=True)
+        for start, (size, last) in zip(starts, spans, strict=True)
     )
 
 

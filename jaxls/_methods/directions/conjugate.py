@@ -10,7 +10,8 @@ from jaxls._core.parts import part, require, require_choice
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
+from jaxls._methods.protocols import Direction, Move, Proposal
+from jaxls._problem.local import LocalInfo
 
 BETAS = ("fletcher_reeves", "polak_ribiere", "hestenes_stiefel", "dai_yuan", "hager_zhang")
 

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 from jaxls._core.parts import part
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.models.gauss_newton import GaussNewtonModel
-from jaxls._methods.protocols import Direction, LocalInfo, Proposal
+from jaxls._methods.protocols import Direction, Proposal
+from jaxls._problem.local import LocalInfo
 
 
 @part

@@ -20,8 +20,9 @@ from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector, matmul
-from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
+from jaxls._methods.protocols import Direction, Move, Proposal
 from jaxls._methods.shared import inferred_diagonal
+from jaxls._problem.local import LocalInfo
 
 _MAX_UNROLLED = 40  # rows
 

@@ -10,8 +10,9 @@ from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Direction, Escape, LocalInfo, Proposal, Work
+from jaxls._methods.protocols import Direction, Escape, Proposal, Work
 from jaxls._methods.shared import dense_escape
+from jaxls._problem.local import LocalInfo
 
 
 class NewtonState(NamedTuple):

@@ -10,8 +10,9 @@ from jaxls._linalg import krylov
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Direction, Escape, LocalInfo, Proposal, Work
+from jaxls._methods.protocols import Direction, Escape, Proposal, Work
 from jaxls._methods.shared import matrix_free_escape, product_cap
+from jaxls._problem.local import LocalInfo
 
 
 class ForcingState(NamedTuple):

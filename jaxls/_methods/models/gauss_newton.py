@@ -12,7 +12,8 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.quadratic import ProductModel
-from jaxls._methods.protocols import Jacobian, LocalInfo, Model, ModelStep, Work
+from jaxls._methods.protocols import Model, ModelStep, Work
+from jaxls._problem.local import Jacobian, LocalInfo
 from jaxls._problem.space import Space
 from jaxls.trust_regions._subproblems import definite_step, model_change
 
@@ -64,11 +65,11 @@ def scaled_gram(
     gram: Array, weights: Array, free: Array, eps: float
 ) -> tuple[Array, Callable[[Array], Array], Array]:
     """D⁻¹JᵀJ·D⁻¹, its inverse, and whether its condition number is under 1/√eps."""
-    identity, limits = jnp.eye(len(free), dtype=gram.dtype), jnp.finfo(gram.dtype)
+    identity, finfo = jnp.eye(len(free), dtype=gram.dtype), jnp.finfo(gram.dtype)
     matrix = jnp.where(free[:, None] & free[None, :], linalg.rescale(gram, weights), identity)
     inverse, least_pivot = linalg.definite_solver(matrix)
-    in_range = linalg.diagonal(gram) > limits.tiny / limits.eps
-    in_range &= linalg.diagonal(matrix) > limits.eps**2
+    in_range = linalg.diagonal(gram) > finfo.tiny / finfo.eps
+    in_range &= linalg.diagonal(matrix) > finfo.eps**2
     return matrix, inverse, jnp.all(in_range | ~free) & (least_pivot > eps**0.5)
 
 

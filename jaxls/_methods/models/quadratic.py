@@ -11,13 +11,14 @@ from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector, matmul
-from jaxls._methods.protocols import Escape, LocalInfo, Model, ModelStep, Work
+from jaxls._methods.protocols import Escape, Model, ModelStep, Work
 from jaxls._methods.shared import (
     dense_escape,
     inferred_diagonal,
     matrix_free_escape,
     product_cap,
 )
+from jaxls._problem.local import LocalInfo
 from jaxls.trust_regions import _subproblems as subproblems
 
 

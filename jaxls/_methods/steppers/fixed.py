@@ -28,11 +28,16 @@ class FixedStepper(LineStepper):
         return self.begin_along(origin, heading, proposal, trials)
 
     def judge(
-        self, point: Point, memory: Any, trials: Trials, seen: Measured, rounding: Rounding | None
+        self,
+        point: Point,
+        memory: Any,
+        trials: Trials,
+        measured: Measured,
+        rounding: Rounding | None,
     ) -> tuple[Any, Trials]:
-        trials = judge(self.search, self.remembers, trials, seen, None)
+        trials = judge(self.search, self.remembers, trials, measured, None)
         outcome = trials.outcome
-        lost = ~outcome.found & ~jnp.isfinite(seen.trial.change + seen.trial.slope)
+        lost = ~outcome.found & ~jnp.isfinite(measured.trial.change + measured.trial.slope)
         status = vec.first_of((lost, SearchStatus.NONFINITE), otherwise=outcome.status)
         return memory, trials._replace(outcome=outcome._replace(status=status))
 

@@ -9,10 +9,11 @@ from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select, when
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Direction, LocalInfo, Move, Proposal
+from jaxls._methods.protocols import Direction, Move, Proposal
 from jaxls._methods.steppers.rounding import Rounding
 from jaxls._methods.steppers.stepper import Begun, Candidate, Origin, natural_length, slope_along
 from jaxls._methods.steppers.trials import Measured, Trials, begin_search, judge
+from jaxls._problem.local import LocalInfo
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls.initial_steps import InitialStep
@@ -127,9 +128,14 @@ class LineStepper:
         return Candidate(trials, trials.outcome.next_step, predicted_slope=trials.line.slope)
 
     def judge(
-        self, point: Point, memory: Any, trials: Trials, seen: Measured, rounding: Rounding | None
+        self,
+        point: Point,
+        memory: Any,
+        trials: Trials,
+        measured: Measured,
+        rounding: Rounding | None,
     ) -> tuple[Any, Trials]:
-        return memory, judge(self.search, self.remembers, trials, seen, rounding)
+        return memory, judge(self.search, self.remembers, trials, measured, rounding)
 
     def is_stuck(self, begun: Begun, finished: Trials, move: Move, stalled: Array) -> Array:
         return stalled | ~begun.descends

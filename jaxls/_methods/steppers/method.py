@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxls._core.parts import part
-from jaxls._inputs.bounds import with_bounds
-from jaxls._inputs.start import build_space
+from jaxls._inputs.bounds import read_bounds
+from jaxls._inputs.start import read_manifolds
 from jaxls._methods.protocols import Direction, Learner
 from jaxls._methods.steppers.fixed import FixedStepper
 from jaxls._methods.steppers.line import LineStepper
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._methods.users import traced_manifold
+from jaxls._problem.box import Box
 from jaxls._problem.preconditioner import build_preconditioner
 from jaxls._problem.problem import Problem
+from jaxls._problem.sides import Sides
 from jaxls._problem.space import Space
 from jaxls.initial_steps import InitialStep
 from jaxls.searches import Search
@@ -51,10 +53,9 @@ def check_fits(learner: Learner, x: Any, curved: bool) -> None:
 
 
 def read_space(manifold: Any, bounds: Any, treedef: Any, x: Any) -> Space:
-    space = build_space(manifold, treedef, x)
-    if space.manifolds:
-        space = Space(tuple(map(traced_manifold, space.manifolds, x)))
-    return with_bounds(space, bounds, treedef, x)
+    manifolds = tuple(map(traced_manifold, read_manifolds(manifold, treedef, x), x)) or None
+    sides = read_bounds(bounds, manifolds, treedef, x)
+    return Space(manifolds) if sides is None else Box(manifolds=manifolds, sides=Sides(*sides))
 
 
 def derivatives_for(learner: Learner) -> set[str]:

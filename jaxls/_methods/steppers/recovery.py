@@ -8,10 +8,11 @@ from jax import Array
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import when
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import LocalInfo, Work
+from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.rounding import Rounding
 from jaxls._methods.steppers.stepper import Begun, Origin, Stepper
 from jaxls._methods.steppers.trials import Trials, request
+from jaxls._problem.local import LocalInfo
 from jaxls._problem.space import Point
 from jaxls.status import Status
 

@@ -70,13 +70,18 @@ class RegionStepper:
         return Candidate(trials, step, predicted_slope=model_slope, work=Work(products=products))
 
     def judge(
-        self, point: Point, memory: Any, trials: Trials, seen: Measured, rounding: Rounding | None
+        self,
+        point: Point,
+        memory: Any,
+        trials: Trials,
+        measured: Measured,
+        rounding: Rounding | None,
     ) -> tuple[Any, Trials]:
-        step = vec.sub(seen.point.x, point.x)
-        grad_change = vec.sub(seen.point.ambient_grad, point.ambient_grad)
-        informative = ~trials.requested & jnp.isfinite(seen.trial.change)
+        step = vec.sub(measured.point.x, point.x)
+        grad_change = vec.sub(measured.point.ambient_grad, point.ambient_grad)
+        informative = ~trials.requested & jnp.isfinite(measured.trial.change)
         memory = select(informative, self.learner.observe(memory, step, grad_change), memory)
-        return memory, judge(self.search, self.remembers, trials, seen, rounding)
+        return memory, judge(self.search, self.remembers, trials, measured, rounding)
 
     def is_stuck(self, begun: Begun, finished: Trials, move: Move, stalled: Array) -> Array:
         return stalled | ~begun.descends

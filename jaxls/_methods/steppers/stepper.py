@@ -8,11 +8,12 @@ from jax import Array, lax
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
-from jaxls._methods.protocols import Learner, LocalInfo, Move, Work
+from jaxls._methods.protocols import Learner, Move, Work
 from jaxls._methods.steppers.rounding import Rounding, below_rounding, is_sudden
 from jaxls._methods.steppers.trials import Measured, Trials, no_outcome
 from jaxls._methods.steppers.value_first import value_first
-from jaxls._problem.problem import Problem, Seen
+from jaxls._problem.local import LocalInfo
+from jaxls._problem.problem import Evaluation, Problem
 from jaxls._problem.space import Point
 from jaxls.initial_steps import LastStep
 from jaxls.searches import Search, Trial
@@ -87,7 +88,7 @@ class Stepper(Protocol):
         point: Point,
         memory: Any,
         trials: Trials,
-        seen: Measured,
+        measured: Measured,
         rounding: Rounding | None,
         /,
     ) -> tuple[Any, Trials]: ...
@@ -109,8 +110,8 @@ def try_step(
 ) -> tuple[Any, Trials, Work]:
     """Evaluate the objective once, and return the memory and the trials after that."""
     tried = stepper.candidate(problem, point, memory, trials)
-    seen = problem.evaluate_along(point, tried.trials.direction, tried.step)
-    return *_take_in(stepper, problem, point, memory, tried, seen, rounding), tried.work
+    evaluated = problem.evaluate_along(point, tried.trials.direction, tried.step)
+    return *_take_in(stepper, problem, point, memory, tried, evaluated, rounding), tried.work
 
 
 def _take_in(
@@ -119,20 +120,22 @@ def _take_in(
     point: Point,
     memory: Any,
     tried: Candidate,
-    seen: Seen,
+    evaluated: Evaluation,
     rounding: Rounding | None,
 ) -> tuple[Any, Trials]:
     trials, step, slope, _ = tried
-    sudden = rounding is not None and is_sudden(trials.line, step, seen.change) & ~trials.requested
-    change: Any = select(sudden, jnp.inf, seen.change)
-    trial = Trial(step=step, change=change, slope=seen.slope)
-    if (bend := problem.space.bend(point, trials.direction, step, seen.point)) is not None:
+    sudden = (
+        rounding is not None and is_sudden(trials.line, step, evaluated.change) & ~trials.requested
+    )
+    change: Any = select(sudden, jnp.inf, evaluated.change)
+    trial = Trial(step=step, change=change, slope=evaluated.slope)
+    if (bend := problem.space.bend(point, trials.direction, step, evaluated.point)) is not None:
         # The slope jumps where a variable meets its bound, and may be near 0 nowhere. So a step
         # that lowers f past such a corner is not too long.
         past_corner = bend.clipped & (trial.change <= 0) & (trial.slope > 0)
         trial = trial._replace(slope=jnp.where(past_corner, 0, trial.slope))
         slope = slope * bend.share
-    measured = Measured(point=seen.point, trial=trial, line=trials.line._replace(slope=slope))
+    measured = Measured(point=evaluated.point, trial=trial, line=trials.line._replace(slope=slope))
     memory, trials = stepper.judge(point, memory, trials, measured, rounding)
     # A search that went on would look for the deepest fall that just passes.
     settles = sudden & trials.running & trials.outcome.found
@@ -163,15 +166,20 @@ def _try_value_first(
         return lower | trials.requested | below_rounding(rounding, line, trial, value)
 
     def evaluate() -> tuple[Array, tuple[Point, Array]]:
-        seen = problem.evaluate_along(point, trials.direction, step)
-        return seen.point.value, (seen.point._replace(x=(), value=point.value), seen.slope)
+        evaluated = problem.evaluate_along(point, trials.direction, step)
+        return evaluated.point.value, (
+            evaluated.point._replace(x=(), value=point.value),
+            evaluated.slope,
+        )
 
     value, (found, slope) = value_first(
         evaluate, may_be_best, (trials.best._replace(x=()), jnp.zeros_like(step))
     )
     x = problem.space.curve(point.x, trials.direction, step)[0]
-    seen = Seen(point=found._replace(x=x, value=value), change=change_to(value), slope=slope)
-    memory, after = _take_in(stepper, problem, point, memory, tried, seen, rounding)
+    evaluated = Evaluation(
+        point=found._replace(x=x, value=value), change=change_to(value), slope=slope
+    )
+    memory, after = _take_in(stepper, problem, point, memory, tried, evaluated, rounding)
     # If such a trial is refused after all, the gradient of the earlier best is gone.
     is_gone = may_be_best(value) & (after.outcome.trial.step != step)
     none = no_outcome(step, after.outcome.search, line.slope)

@@ -124,10 +124,10 @@ class Quality(NamedTuple):
     lost: Array  # the change may be rounding error
 
 
-def _quality(trials: Trials, seen: Measured, rounding: Rounding | None) -> Quality:
+def _quality(trials: Trials, measured: Measured, rounding: Rounding | None) -> Quality:
     in_range = jnp.isfinite(_HEADROOM * trials.outcome.next_step * trials.direction_max)
-    finite = jnp.isfinite(seen.trial.change + seen.trial.slope) & in_range
-    lost = below_rounding(rounding, trials.line, seen.trial, seen.point.value)
+    finite = jnp.isfinite(measured.trial.change + measured.trial.slope) & in_range
+    lost = below_rounding(rounding, trials.line, measured.trial, measured.point.value)
     return Quality(in_range=in_range, finite=finite, lost=lost)
 
 
@@ -160,20 +160,20 @@ def _note_failure(trials: Trials, trial: Trial, value: Array, in_range: Array) -
 
 
 def _consult_search(
-    search: Search, trials: Trials, seen: Measured, quality: Quality
+    search: Search, trials: Trials, measured: Measured, quality: Quality
 ) -> tuple[Outcome, Array]:
     """The outcome after a trial that is not plainly acceptable, and whether it is the best yet."""
     before, step = trials.outcome, trials.outcome.next_step
-    trial, useful = vec.shared(_by_slopes(trials, seen.trial, quality))
-    state, verdict = search.judge(before.search, seen.line, trial)
+    trial, useful = vec.shared(_by_slopes(trials, measured.trial, quality))
+    state, verdict = search.judge(before.search, measured.line, trial)
     accept = verdict.accept & useful
     keep = accept | (useful & verdict.decrease & (trial.change < before.trial.change))
     verdict, accept, keep = vec.shared((verdict, accept, keep))
 
     next_step = jnp.minimum(verdict.step, search.max_step)
     unmoved = when(
-        (seen.point.value == trials.best.value) & (next_step < _GROWTH * step),
-        lambda _: vec.all_equal(seen.point.x, trials.best.x),
+        (measured.point.value == trials.best.value) & (next_step < _GROWTH * step),
+        lambda _: vec.all_equal(measured.point.x, trials.best.x),
         jnp.asarray(False),
     )
     status = first_of(
@@ -183,7 +183,7 @@ def _consult_search(
         (trials.made >= search.max_trials, SearchStatus.MAX_TRIALS),
         otherwise=SearchStatus.RUNNING,
     )
-    outcome = _note_failure(trials, trial, seen.point.value, quality.in_range)._replace(
+    outcome = _note_failure(trials, trial, measured.point.value, quality.in_range)._replace(
         next_step=next_step,
         search=state,
         status=status,
@@ -203,7 +203,7 @@ def _halve(trials: Trials) -> tuple[Outcome, Array]:
 
 
 def judge(
-    search: Search, remembers: bool, trials: Trials, seen: Measured, rounding: Rounding | None
+    search: Search, remembers: bool, trials: Trials, measured: Measured, rounding: Rounding | None
 ) -> Trials:
     """Take in one trial. Most are plainly acceptable, and skip the work of choosing another.
 
@@ -211,8 +211,12 @@ def judge(
     with different rounding, so that one trial is both accepted and not kept.
     """
     trials, yes = trials._replace(made=trials.made + 1), jnp.asarray(True)
-    before, value, quality = trials.outcome, seen.point.value, _quality(trials, seen, rounding)
-    state, verdict = search.judge(before.search, seen.line, seen.trial)
+    before, value, quality = (
+        trials.outcome,
+        measured.point.value,
+        _quality(trials, measured, rounding),
+    )
+    state, verdict = search.judge(before.search, measured.line, measured.trial)
     finite, ceiling = quality.finite, trials.line.value
     meets_search = finite & ~quality.lost & verdict.accept & verdict.decrease & verdict.curvature
     meets_request = (finite & (value.astype(ceiling.dtype) <= ceiling)) | (ceiling == jnp.inf)
@@ -221,7 +225,7 @@ def judge(
         accepted = before._replace(
             search=select(trials.requested, before.search, state) if remembers else before.search,
             status=jnp.int32(SearchStatus.ACCEPTED),
-            trial=seen.trial,
+            trial=measured.trial,
             found=yes,
             decrease=yes,
             curvature=yes,
@@ -229,9 +233,9 @@ def judge(
         return vec.cast_like((accepted, yes), (before, yes))
 
     def go_on() -> tuple[Outcome, Array]:
-        consulted = vec.cast_like(_consult_search(search, trials, seen, quality), (before, yes))
+        consulted = vec.cast_like(_consult_search(search, trials, measured, quality), (before, yes))
         return select(trials.requested, _halve(trials), consulted)
 
     plain = jnp.where(trials.requested, meets_request, meets_search)
     outcome, keep = lax.cond(plain, accept, go_on)
-    return trials._replace(outcome=outcome, best=select(keep, seen.point, trials.best))
+    return trials._replace(outcome=outcome, best=select(keep, measured.point, trials.best))
