@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test exhaustive internals kernel lint docs notebooks bench
+.PHONY: demo test exhaustive internals kernel lint docs notebooks bench devices gpu race
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxls
@@ -18,7 +18,7 @@ internals: $(VENV)/.test
 	$(PYTEST) -m "exhaustive and jax_internals"
 
 kernel: $(VENV)/.test
-	JAXLS_TEST_OPTIMIZED=1 $(PYTEST) tests/test_kernel.py -m "not exhaustive"
+	JAXLS_TEST_OPTIMIZED=1 $(PYTEST) tests/backend/test_kernel.py -m "not exhaustive"
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check .
@@ -40,10 +40,28 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m bench.no_start
 	$(BIN)/python -m bench.profiles
 	$(BIN)/python -m bench.constrained
+	$(BIN)/python -m bench.designs
 	$(BIN)/python -m bench.training
 	$(BIN)/python -m bench.minibatches
 	$(BIN)/python -m bench.choosing
 	$(BIN)/python -m bench.report
+
+# The devices' plugins change how JAX starts, so they get an environment of their own.
+DEVICES = $(MAKE) PYTHON=$(PYTHON) VENV=.venv-devices
+
+devices:
+	$(DEVICES) .venv-devices/.gpu .venv-devices/.tpu
+	bench/devices/run .venv-devices/bin/python -m bench.devices.programs
+	bench/devices/run .venv-devices/bin/python -m bench.devices.counts
+
+gpu:
+	$(DEVICES) .venv-devices/.gpu
+	JAX_PLATFORMS=cpu .venv-devices/bin/python -m bench.devices.programs --for cuda \
+		--only bfgs newton derivative optax
+
+race:
+	$(DEVICES) .venv-devices/.gpu
+	.venv-devices/bin/python -m bench.devices.race
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,14 +1,10 @@
 """Solve NIST's certified fits and the CUTEst problems with jaxls and its peers.
 
-The folder holds the outside sets, as docs/benchmarks.md describes. A false success is never
-counted as solved.
+A false success is never counted as solved.
 """
 
 import argparse
-import csv
 import functools
-import importlib
-import sys
 import warnings
 from pathlib import Path
 
@@ -18,7 +14,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxls
-from bench import cutest, nist, peers
+from bench import nist, peers
+from bench.cutest import constrained, listed, problems, unconstrained
 from bench.results import Table
 from bench.workloads import GTOL
 
@@ -123,7 +120,7 @@ def run_nist(options):
     columns = "right, of 54", "from starts 5% off", "success under 2 digits", "median evaluations"
     table, fits = (
         Table("accuracy", "NIST at default settings", "solver", *columns, "missed"),
-        nist.load(options.folder / "nist"),
+        nist.load(options.nist),
     )
     labels = np.array([f"{fit.name} ({k})" for fit in fits for k in (1, 2)])
     for name, solve in options.chosen(nist_solvers()):
@@ -190,15 +187,8 @@ def run_unconstrained(options):
     for name, solve in options.chosen(cutest_solvers()):
         _tally(
             f"{label}, {name}",
-            (outcome(solve, *problem) for problem in cutest.load(options.held_out)),
+            (outcome(solve, *problem) for problem in unconstrained.load(options.held_out)),
         )
-
-
-def _listed(options, name, loader):
-    """The rows of a list of problems, and the module beside it that builds them."""
-    sys.path.insert(0, str(options.folder))
-    with (options.folder / f"{name}.csv").open() as file:
-        return list(csv.DictReader(file)), importlib.import_module(loader)
 
 
 def run_bounded(options):
@@ -214,8 +204,7 @@ def run_bounded(options):
             result.success,
         )
 
-    rows, problems = _listed(options, "bounded", "problems")
-    _tally("bounded, default", (outcome(row["name"]) for row in rows))
+    _tally("bounded, default", (outcome(row["name"]) for row in listed("bounded")))
 
 
 def run_equations(options):
@@ -226,8 +215,7 @@ def run_equations(options):
         solved = fit.success and fit.cost <= float(row["best_cost"]) * (1 + 1e-6) + 1e-10
         return row["name"], solved, solved
 
-    rows, problems = _listed(options, "equations", "problems")
-    _tally("equations, default", map(outcome, rows))
+    _tally("equations, default", map(outcome, listed("equations")))
 
 
 def run_constrained(options):
@@ -257,7 +245,7 @@ def run_constrained(options):
             result.success,
         )
 
-    rows, constrained = _listed(options, "constrained", "constrained")
+    rows = listed("constrained")
     counts = {form: [] for form in options.forms}
     for form in options.forms:
         _tally(f"constrained {form}, default", (outcome(form, *pair) for pair in enumerate(rows)))
@@ -275,7 +263,7 @@ FORMS = "as given", "repeated", "rescaled"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("--nist", type=Path, default="nist", help="the folder of NIST's .dat files")
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--only", nargs="+", help="the solvers to run, as the tables name them")
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS, help="of constraints")

@@ -28,5 +28,5 @@ def counting_lanes(widths):
         return jax.pure_callback(lambda x: widths.append(size) or x, x, x), mapped[0]
 
     counted = jax.custom_jvp(lambda x: same(x))
-    counted.defjvp(lambda x, tangent: (same(*x), *tangent))
+    counted.defjvp(lambda x, tangent: (counted(*x), *tangent))
     return counted

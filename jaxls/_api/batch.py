@@ -38,7 +38,7 @@ def minimize_batch(
             with one for each. None marks an argument that all problems share.
         schedule: `"map"` solves one problem after another, `"lanes"` solves some side by side and
             refills those that finish, and `"vmap"` solves all side by side. `"auto"` chooses.
-        lanes: The number of lanes. The default is 128 on a CPU and 4,096 on an accelerator.
+        lanes: The number of lanes. The default is 128 on a CPU, and what 4 GiB hold elsewhere.
         threads: The CPU threads for a plain call. The default is one for each core.
         sharding: How the batch axis is spread over devices. A plain call reads it from `x0s` or
             `args`; under `jit`, name it here.

@@ -55,7 +55,8 @@ def to_names(saved: Any) -> dict[str, Any]:
 
 def from_names(named: Mapping[str, Any], like: Packed) -> Any:
     """In the layout of `saved.py`. `like` is a state of the call, which gives the structure."""
-    if is_concrete(version := named.get("version", VERSION + 1)) and np.any(version > VERSION):
+    version = named.get("version", VERSION + 1)
+    if not isinstance(version, jax.core.Tracer) and np.any(version > VERSION):
         raise ValueError(
             "Pass what `named_state` gave. If a later jaxls wrote it, upgrade this one."
         )

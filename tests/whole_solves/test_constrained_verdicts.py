@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxls
 from jaxls import Bounds, Constraint, Status
-from tests.constrained_moments import CALLS, on_a_disc
 from tests.problems import slow
+from tests.saved.constrained import CALLS, on_a_disc
 
 total, square = lambda x, *_: jnp.sum(x), lambda x, *_: jnp.sum(x**2)
 volume = lambda x: np.pi * x[0] ** 2 * x[1]
@@ -242,7 +242,7 @@ def test_budgets_hold_and_a_resumed_solve_may_be_a_new_problem(method):
 
 @pytest.mark.parametrize("call", ["default", *map(slow, list(CALLS)[1:])])
 def test_states_of_the_last_release_load_whole_and_go_on(call):
-    path = pathlib.Path(__file__).parent / "saved" / "format3-constrained.msgpack"
+    path = pathlib.Path(__file__).parents[1] / "saved" / "format3-constrained.msgpack"
     template = on_a_disc(**CALLS[call], maxiter=0).state
     kinds = lambda tree: jax.tree.map(lambda a: (a.shape, a.dtype), tree)
     for saved in flax.serialization.msgpack_restore(path.read_bytes())[call].values():

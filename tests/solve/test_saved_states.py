@@ -1,6 +1,6 @@
 """States saved by each released format must load whole, and go on.
 
-`python -m tests.test_saved_states` writes the files of the current format that do not exist yet.
+`python -m tests.solve.test_saved_states` writes the files of the current format that do not exist yet.
 """
 
 import io
@@ -15,10 +15,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxls
-from tests import saved_loops, saved_moments
 from tests.problems import DIRECTIONS, METHODS, START, each_of, rosenbrock, train
+from tests.saved import loops as saved_loops
+from tests.saved import moments as saved_moments
 
-FOLDER = Path(__file__).parent / "saved"
+FOLDER = Path(__file__).parents[1] / "saved"
 SOLVERS = METHODS | {
     "nonmonotone": jaxls.lbfgs(jaxls.searches.nonmonotone(), infer_scale=True),
     "sphere": jaxls.lbfgs(manifold=jaxls.manifolds.Sphere()),

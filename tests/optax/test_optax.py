@@ -370,7 +370,7 @@ def test_a_given_jacobian_metrics_and_a_mask_on_residuals():
 
 @pytest.mark.exhaustive
 def test_every_recipe_of_the_manual_trains_its_network():
-    page = (Path(__file__).parent.parent / "docs" / "optax.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "optax.md").read_text()
     recipes = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
     assert all("assert" in recipe for recipe in recipes[1:])
     with jax.enable_x64(False):

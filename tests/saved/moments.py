@@ -1,6 +1,6 @@
 """Solves that are saved at every kind of moment, with the answer that each went on to give.
 
-`python -m tests.saved_moments` writes the files of the current format that do not exist yet.
+`python -m tests.saved.moments` writes the files of the current format that do not exist yet.
 """
 
 from pathlib import Path
@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 import jaxls
 from tests.problems import START, rosenbrock, wells
 
-FOLDER = Path(__file__).parent / "saved"
+FOLDER = Path(__file__).parent
 
 
 def with_aux(x):

@@ -15,7 +15,7 @@ from jaxls._backend import cache, engines, threads
 from jaxls._backend.numpy import run
 from jaxls._solve import default_rule
 from tests.problems import slow
-from tests.stages import bent, hinge, tail
+from tests.verify.cases import bent, hinge, tail
 
 pytestmark = pytest.mark.jax_internals
 

@@ -1,11 +1,6 @@
-"""Unconstrained CUTEst problems, from the package sif2jax."""
+"""Unconstrained problems."""
 
-import functools
-import importlib
-import importlib.machinery
-import sys
-import types
-from pathlib import Path
+from bench.cutest import module
 
 # The 95 problems that the defaults were tuned on.
 TUNING_SET = """
@@ -21,19 +16,10 @@ SPARSINE SROSENBR TRIGON1 VARDIM VESUVIOLS VIBRBEAM WAYSEA2 ZANGWIL2
 """.split()  # noqa: SIM905
 
 
-@functools.cache
-def _module():
-    # Importing sif2jax itself takes minutes, as it builds every constrained problem too.
-    root = Path(importlib.machinery.PathFinder.find_spec("sif2jax").origin).parent
-    for name, folder in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
-        sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [str(folder)]
-    return importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-
-
 def load(held_out=False):
     """(name, objective, start) for the tuning set, or for the package's other problems."""
-    problems = {problem.name: problem for problem in _module().unconstrained_minimisation_problems}
+    every = module("_unconstrained_minimisation").unconstrained_minimisation_problems
+    problems = {problem.name: problem for problem in every}
     names = sorted(set(problems) - set(TUNING_SET)) if held_out else TUNING_SET
 
     def objective(problem):

@@ -12,7 +12,7 @@ from jaxls._verify.certificate import Outcome, is_settled, probe_nearby
 from jaxls._verify.curvature import Products, by_differences, hessian_products
 from jaxls._verify.iterative import estimate_diagonal
 from tests.problems import random_definite
-from tests.stages import (
+from tests.verify.cases import (
     at,
     bent,
     bowl,

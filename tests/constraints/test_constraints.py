@@ -122,8 +122,7 @@ def test_failures_are_truthful():
     result = jaxls.minimize(
         rosenbrock, START, constraints=Constraint(lambda x: 1e10 * square(x), equals=0)
     )
-    assert not result.success or np.abs(result.x).max() < 1e-6
-    assert result.status != Status.INFEASIBLE
+    assert result.success and np.abs(result.x).max() < 1e-6
 
 
 def test_no_call_leaves_the_bounds():

@@ -117,12 +117,14 @@ def test_two_rules_are_never_taken_for_one(kind):
     assert_allclose(again, np.sin(1))
 
 
-@pytest.mark.parametrize("form", ["closure", "jac"])
+@pytest.mark.parametrize("form", ["closure", "jac", "jit"])
 def test_closures_compile_once_and_are_not_kept(form):
     def fit(k):
         data = jnp.asarray(np.full(1000, k + 1.0))
         fun = lambda x: jnp.mean((x - data) ** 2)
-        options = {"fun": fun} if form == "closure" else {"fun": fun, "jac": jax.grad(fun)}
+        options = {"fun": fun, "jac": jax.grad(fun) if form == "jac" else None}
+        if form == "jit":
+            options["fun"] = lambda x: jax.jit(lambda x, data: jnp.mean((x - data) ** 2))(x, data)
         assert_allclose(jaxls.minimize(x0=0.0, gtol=1e-9, **options).x, k + 1)
         return weakref.ref(data)
 

@@ -228,7 +228,7 @@ def test_a_check_that_cannot_finish_says_so():
     n = 20_000
     fun = lambda x: jnp.sum(jnp.diff(jnp.pad(x[1:], 1)) ** 2) + jnp.cosh(x[0] - 1)
     result = jaxls.minimize(fun, np.zeros(n))
-    assert not result.verified and np.isnan(result.accuracy)
+    assert result.status == Status.CONVERGED and not result.verified and np.isnan(result.accuracy)
     assert "claims no accuracy" in result.message
     assert_allclose(result.x, np.eye(1, n)[0], atol=1e-7)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
-from jaxls._linalg.vectors import seldom
+from jaxls._linalg.branches import seldom
 from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Space

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxls
 from jaxls import Status
 from tests.problems import slow
-from tests.stages import NOISE, T, jitter
+from tests.verify.cases import NOISE, T, jitter
 
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -86,13 +86,13 @@ def test_an_amplitude_of_zero_does_not_hide_a_lost_rate():
     assert found.success and abs(found.x[1] - 1) < 0.1
 
 
-def test_a_saturated_model_or_a_lost_rate_is_no_success():
+def test_a_saturated_model_and_a_lost_rate_are_led_back_to_the_data():
     step = lambda t, height, at: height * jnp.tanh(t + 2000 - at)
     saturated = fit(step, np.tanh(T - 1) + NOISE / 50, [1, 1], np.float64)
-    assert not saturated.success or saturated.chi2 < 0.1
+    assert saturated.success and saturated.chi2 < 0.1
     decay = lambda t, a, rate, c: a * jnp.exp(-rate * (t + 0.2)) + c
     lost = fit(decay, np.exp(-T) + NOISE / 50, [1e7, 80, 0], np.float32)
-    assert not lost.success or lost.chi2 < 0.1
+    assert lost.success and lost.chi2 < 0.1
 
 
 @both_precisions
@@ -244,4 +244,4 @@ def test_sixteen_bits_do_not_call_a_slope_a_redundancy():
     result = jaxls.minimize(
         lambda b: jnp.mean((b[0] + b[1] * x - (x / 2 - 256)) ** 2), jnp.ones(2, jnp.bfloat16)
     )
-    assert not result.success or result.fun < 0.5
+    assert result.status == Status.PRECISION_EXHAUSTED and result.fun > 10  # the least is 0

@@ -200,8 +200,8 @@ def test_one_batch_across_two_processes():
     with socket.socket() as probe:
         probe.bind(("localhost", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.two_processes", str(port)]
-    root = Path(__file__).parent.parent
+    command = [sys.executable, "-m", "tests.backend.two_processes", str(port)]
+    root = Path(__file__).parents[2]
     workers = [
         subprocess.Popen([*command, rank], cwd=root, stdout=subprocess.PIPE, text=True)
         for rank in "01"

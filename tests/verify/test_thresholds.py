@@ -14,7 +14,7 @@ from jaxls._problem.space import Space
 from jaxls._verify import certificate, iterative, profile, samples, scan, thresholds
 from jaxls._verify.certificate import Outcome
 from tests.problems import each_of
-from tests.stages import NOISE, T, at, bent, bowl, hinge, jitter, tail, whole_check
+from tests.verify.cases import NOISE, T, at, bent, bowl, hinge, jitter, tail, whole_check
 
 CASES = {}
 
@@ -258,12 +258,22 @@ def many_unknowns_are_seldom_checked_in_vain():
     assert found.success and found.nhvp < 150
 
 
+# Half and double must do as well, except for thresholds that theory holds more tightly.
+NEARBY = {}
+
+
 @each_of([name for name in vars(thresholds) if name.isupper()], quick=["PIVOT", "SHARP"])
-def test_a_threshold_is_needed(name, monkeypatch):
-    case, spoiled = CASES[name]
-    case()
-    monkeypatch.setattr(thresholds, name, spoiled)
-    # Thresholds are read when the solver is traced, and the spoiled trace must not be kept.
-    monkeypatch.setattr(run, "_translated", functools.cache(run._translated.__wrapped__))
-    with pytest.raises(AssertionError):
+def test_a_threshold_is_needed_and_not_finely_tuned(name, monkeypatch):
+    (case, spoiled), value = CASES[name], getattr(thresholds, name)
+
+    def with_value(value):
+        monkeypatch.setattr(thresholds, name, value)
+        # Thresholds are read when the solver is traced, and such a trace must not be kept.
+        monkeypatch.setattr(run, "_translated", functools.cache(run._translated.__wrapped__))
         case()
+
+    case()
+    for factor in NEARBY.get(name, (1 / 2, 2)):
+        with_value(round(factor * value) if isinstance(value, int) else factor * value)
+    with pytest.raises(AssertionError):
+        with_value(spoiled)

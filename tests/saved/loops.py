@@ -50,5 +50,5 @@ if __name__ == "__main__":
         if name == "halves" or hasattr(jaxls, name):
             p, state = go_on(opt := build(), START, opt.init(START))
             saved[name] = {"x": p, "state": state, "later": go_on(opt, p, state)[0]}
-    path = Path(__file__).parent / "saved" / f"format{sys.argv[1]}-loops.msgpack"
+    path = Path(__file__).parent / f"format{sys.argv[1]}-loops.msgpack"
     path.write_bytes(flax.serialization.to_bytes(saved))
