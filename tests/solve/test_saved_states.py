@@ -1,6 +1,6 @@
 """States saved by each released format must load whole, and go on.
 
-`python -m tests.solve.test_saved_states` writes the files of the current format that do not exist yet.
+`python -m tests.solve.test_saved_states` writes the missing files of the current format.
 """
 
 import io

@@ -83,9 +83,9 @@ def test_the_present_context_applies():
         return square(np.eye(2) @ x, 1)
 
     jax.eval_shape(lambda: jaxls.minimize(fun, ZEROS, gtol=1e-6))
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("tensorfloat32"):
         jax.eval_shape(lambda: jaxls.minimize(fun, ZEROS, gtol=1e-6))
-    assert (seen[0], seen[-1]) == (None, "highest")
+    assert (seen[0], seen[-1]) == ("highest", "tensorfloat32")
 
 
 def test_python_values_keep_their_meaning():
