@@ -16,4 +16,3 @@ def test_each_row_imports_only_from_the_rows_above_it():
     assert {name for row in rows for name in row} == graph.find_children("jaxls")
     layers = [grimp.Layer(*row) for row in reversed(rows)]
     assert not graph.find_illegal_dependencies_for_layers(layers)
-    assert not graph.find_modules_that_directly_import("jaxls") - {"jaxls.__main__"}

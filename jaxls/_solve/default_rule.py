@@ -41,10 +41,10 @@ class RuleState(NamedTuple):
 
 
 def _has_stopped_falling(step: Step, eps: float) -> Array:
-    """Whether as many steps again, each like the last, would leave f within its rounding."""
+    """Whether as many steps again, each like the last, would change only the last digits of f."""
     line, change = step.following.trials.line, step.finished.outcome.trial.change
     steps = line.iteration.astype(change.dtype)
-    return steps * jnp.abs(change) <= thresholds.STOPPED_ULPS * eps * jnp.abs(line.value)
+    return steps * jnp.abs(change) <= eps**thresholds.STOPPED_DIGITS * jnp.abs(line.value)
 
 
 def _has_vanished(step: Step) -> Array:

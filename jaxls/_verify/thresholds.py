@@ -84,8 +84,8 @@ ALIGNED = 1 / 4  # a kink is one variable's if no other's slope jumps by this sh
 # come twice as far apart each time, so they cost a bounded share.
 LONG_SOLVE = 128
 QUICK_WAIT = 8  # times as long with no inquiry, where a look into a valley ends the solve
-# Of f. A solve has stopped falling if doubling its steps would gain no more than this.
-STOPPED_ULPS = 128
+# Of the digits of f. A solve has stopped falling if doubling its steps would keep this share.
+STOPPED_DIGITS = 2 / 3
 # Rounds that may find a lower point without the quadratic model. A smooth f needs a few for each
 # saddle or plateau that it leaves, but among kinks there is always another small fall.
 MAX_SCANS = 32
