@@ -51,7 +51,7 @@ def dies_away(here: Inspection, samples: Samples, direction: Vector) -> Array:
     return (inside.change <= level) | ~(is_a_hinge | is_a_stair | (decay == 0))
 
 
-def _travelled(here: Inspection) -> Vector:
+def travelled(here: Inspection) -> Vector:
     return here.problem.space.tangent(here.so_far.start, vec.sub(here.point.x, here.so_far.start))
 
 
@@ -61,7 +61,7 @@ def from_start(here: Inspection) -> Line:
     value = so_far.start_value.astype(here.point.value.dtype)
     return Line(
         origin=here.point._replace(x=so_far.start, value=value),
-        direction=_travelled(here),
+        direction=travelled(here),
         length=one,
         slope=0 * one,
         curvature=0 * one,
@@ -80,7 +80,3 @@ def trusted_share(here: Inspection, samples: Samples) -> Array:
     size = thresholds.SWAMPED * jnp.maximum(jnp.abs(first + pairs.change), -pairs.change)
     agrees = pairs.noise < thresholds.SWAMPED * jnp.minimum(jnp.abs(pairs.growth), size)
     return jnp.max(jnp.where(agrees & (pairs.change < 0), pairs.step, 0))
-
-
-def point_at(here: Inspection, share: Array) -> Vector:
-    return here.problem.space.curve(here.so_far.start, _travelled(here), share)[0]

@@ -88,9 +88,9 @@ def is_settled(here: Inspection, near: Nearby) -> Array:
     left = (near.mismatch / _step(here)) ** 2 * here.gain
     firm = jnp.min(here.curvature.firmness) > here.least_firmness(here.margin(near.noise))
     # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
-    is_sharp = near.error < thresholds.SWAMPED
-    follows_closely = near.mismatch < thresholds.FOLLOWS_CLOSELY
-    return follows_closely & _is_enough(here, near, left) & firm & is_sharp
+    is_sharp = (near.error < thresholds.SWAMPED) & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
+    is_a_well = here.dwarfs_start(near.noise) & here.is_unexplained(near.noise)
+    return _is_enough(here, near, left) & firm & is_sharp & ~is_a_well
 
 
 def _clearly_falls(here: Inspection, near: Nearby) -> Array:

@@ -130,9 +130,7 @@ def measure(
     weights = vec.shared(jnp.where(strong | worthwhile, weights, 0))
     # A long step may be a runaway's, however real its curvature.
     firm = strong & (curvatures > 0) & (steps * lengths <= eps**0.25)
-
-    def combine(weights: Array) -> Vector:
-        return vec.unravel(matmul(weights, rows), x)
+    combine = lambda weights: vec.unravel(matmul(weights, rows), x)
 
     def axis(k: Array) -> Ray:
         weight = jnp.where(worthwhile, weights, downhill * quotient(1, lengths))[k]

@@ -15,10 +15,7 @@ from jaxls._verify.meter import Meter
 def is_a_well(here: Inspection, noise: Array) -> Array:
     """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
     unexplained = thresholds.SWAMPED * noise > here.eps * here.curvature.scales.energy
-    # In a well the curvature is rounding too, and would explain any noise.
-    first = here.so_far.start_value
-    dwarfs_start = (thresholds.SWAMPED * noise > jnp.abs(first)) & (first != 0)
-    return here.is_all_noise(noise) & (unexplained | dwarfs_start)
+    return (here.is_all_noise(noise) & unexplained) | here.dwarfs_start(noise)
 
 
 def is_hidden(here: Inspection, noise: Array) -> Array:
@@ -51,11 +48,13 @@ def on_a_tail(here: Inspection, margin: Array) -> Vector:
     At a minimum of the same curvature k, Newton's step −g/k would be short.
     """
     scales, x = here.curvature.scales, here.point.x
+    least = jnp.finfo(margin.dtype).tiny / here.eps**0.5
 
     def leaf(x: Array, grad: Array, k: Array, growth: Array, unfelt: Array) -> Array:
         pushes = -(jnp.conj(grad) * x).real > thresholds.LOCAL * k * jnp.abs(x) * jnp.abs(x)
-        pushes |= growth > here.eps**-1.5  # so far out that the slope may have underflowed
-        return jnp.where(unfelt & (growth > thresholds.FAR_GROWN) & pushes, x, 0)
+        # So far out, the slope or the curvature may have underflowed.
+        is_lost = (unfelt & (pushes | (growth > here.eps**-1.5))) | ((k > 0) & (k < least))
+        return jnp.where((growth > thresholds.FAR_GROWN) & is_lost, x, 0)
 
     return vec.each(leaf, x, here.point.grad, scales.diagonal, scales.growth, scales.unfelt(margin))
 
@@ -99,10 +98,11 @@ def inquire(
     change = jnp.where(walked_down, walked.change, scanned.fall)
     step = select(scanned.fall < 0, scanned.step, first.vector)
     step = select(walked_down, walked.step, step)
+    restart = here.problem.space.curve(here.so_far.start, bisections.travelled(here), share)[0]
     along = select(has_tail, tail, scanned.step)
     return Conclusion(
         outcome=outcome,
-        vector=select(outcome == Outcome.WELL.value, bisections.point_at(here, share), step),
+        vector=select(outcome == Outcome.WELL.value, restart, step),
         ceiling=jnp.where(change < 0, here.value + change / 2, here.ceiling(noise)),
         by_model=first.by_model & (change == 0),
         advances=first.advances & ~walked_down,

@@ -75,6 +75,11 @@ class Inspection(NamedTuple):
         large = noise > thresholds.SWAMPED * jnp.maximum(jnp.abs(self.value), self.descent)
         return large & (self.value != 0)
 
+    def dwarfs_start(self, noise: Array) -> Array:
+        """In a well the curvature is rounding too, and would explain any noise but this."""
+        first = jnp.abs(self.so_far.start_value)
+        return (thresholds.SWAMPED * noise > first) & (first != 0) & self.is_all_noise(noise)
+
     def must_go_back(self, noise: Array) -> Array:
         may = self.so_far.has_stopped & self.so_far.can_restart
         return may & self.is_all_noise(noise) & (self.descent > 0)

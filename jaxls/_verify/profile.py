@@ -89,6 +89,10 @@ class Profile(NamedTuple):
         """More than once. One fall may only be the last step to a level region."""
         return self.falls[-2] != 0
 
+    @property
+    def is_level(self) -> Array:
+        return jnp.any(self.ends[_OUTWARD:_BETWEEN, 0] == Ending.LEVEL.value)
+
 
 def _station_at(
     here: Inspection, flat: Array, leader: Array, margin: Array, meter: Meter
@@ -304,17 +308,13 @@ def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
     is_promising = promise > thresholds.AGREES * inward.rise
     heads_out = route.is_far_grown | profile.has_fallen | is_promising
     slopes = profile.centre.is_on_floor & (jnp.abs(promise) > profile.centre.margin)
-    return is_hidden & heads_out & slopes & ~is_level(profile)
+    return is_hidden & heads_out & slopes & ~profile.is_level
 
 
 def is_enclosed(profile: Profile) -> Array:
     """f is least at x among the other variables, and its profile rises on both sides."""
     rose = jnp.minimum(profile.outward.ending, profile.inward.ending) >= Ending.ROSE.value
     return rose & profile.centre.is_firm & (profile.best_change == 0)
-
-
-def is_level(profile: Profile) -> Array:
-    return jnp.any(profile.ends[_OUTWARD:_BETWEEN, 0] == Ending.LEVEL.value)
 
 
 class Findings(NamedTuple):
@@ -351,7 +351,7 @@ def findings(
         runs_away=in_valley & runs_away(found),
         may_run_away=lambda margin: in_valley & may_run_away(found, route, margin),
         at_kink=~in_valley & is_enclosed(found),
-        is_level=in_valley & is_level(found),
+        is_level=in_valley & found.is_level,
         step=vec.sub(vec.unravel(found.best_x, x), x),
         change=found.best_change,
         tangent=vec.unravel(found.centre.tangent, x),

@@ -46,7 +46,6 @@ def test_typed_keys_and_callbacks_in_a_batch():
         np.zeros((4, 3)),
         (keys,),
         gtol=1e-9,
-        schedule="vmap",
         callback=lambda iterate: calls.append(iterate.x.shape),
     )
     assert_allclose(result.x, jax.vmap(draw)(keys))

@@ -110,7 +110,7 @@ def test_the_way_back_ends_at_the_first_point_that_can_be_trusted(edge, expected
 
     def stage(here, meter):
         found, _ = samples.sample(here, bisections.from_start(here), 0 * here.value, meter)
-        return bisections.point_at(here, bisections.trusted_share(here, found))[0]
+        return bisections.trusted_share(here, found) * bisections.travelled(here)[0]
 
     assert_allclose(at(stage, fun, [8, 8]), expected)
 
