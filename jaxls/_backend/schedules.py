@@ -115,6 +115,8 @@ class One(_Plan):
     def _kind(self, levels: Sequence["Many"], target: Target) -> str:
         if self.schedule.kind != "auto":
             return self.schedule.kind
+        if isinstance(self._call.loop, solve.Continued) and checks_errors(self.jaxpr):
+            return "map"  # all are in doubt, and the stages would finish those one by one
         if not target.cpu:
             return "lanes"
         learner, (shared, made) = self._call.stepper.learner, self._sizes(levels)

@@ -138,9 +138,13 @@ def _verify(problems: Problems, running: Any) -> tuple[Any, Array]:
     return lax.cond(jnp.any(wanted), checked, lambda: running), _share(wanted)
 
 
+def _example(problems: Problems) -> Call:
+    """For its static choices only."""
+    return problems.skeleton.fill(problems.operands)
+
+
 def _verifies(problems: Problems) -> bool:
-    call = problems.skeleton.fill(problems.operands)
-    return call.loop.verifies(call)
+    return (call := _example(problems)).loop.verifies(call)
 
 
 def _wide(problems: Problems, running: Any, least: float) -> Any:
@@ -197,7 +201,8 @@ def in_stages(problems: Problems, lanes: int) -> Result:
     finish = lambda now, lanes: _in_lanes(problems, now, lanes, problems.is_open, _one_narrow_round)
     if lanes < problems.size:
         running = finish(running, lanes)
-    elif problems.may_raise:  # side by side, the inquiry would probe far from each idle problem
+    elif problems.may_raise and _example(problems).rule.inquires:
+        # Side by side, the inquiry would probe far from each idle problem.
         running = finish(_wide(quick, running, 0), 1)
     elif narrow >= _FEWEST_LANES:
         running = finish(_wide(quick, running, 1 / _NARROWER), narrow)

@@ -106,6 +106,15 @@ class Sides(NamedTuple):
 
         return self.each(centre, x, vec.scale(step, v), otherwise=x), step
 
+    def release(self, x: Vector, grad: Vector, later: Vector, share: Array) -> Any:
+        """Whether a bound stops holding its variable, if `grad` goes this share of the way."""
+
+        def leaf(x: Array, grad: Array, later: Array, low: Array, high: Array) -> Array:
+            after = grad + share.astype(grad.dtype) * (later - grad)
+            return leaves_box(x, -grad, low, high) & leaves_box(x, after, low, high) & (low < high)
+
+        return self.any(leaf, x, grad, later)
+
     def hold(self, x: Vector, grad: Vector) -> Any:
         """Whether a bound keeps f from falling, or leaves nothing to move."""
         pressed = self.any(lambda x, g, *sides: leaves_box(x, -g, *sides), x, grad)

@@ -56,21 +56,27 @@ def to_names(saved: Any) -> dict[str, Any]:
 def from_names(named: Mapping[str, Any], like: Packed) -> Any:
     """In the layout of `saved.py`. `like` is a state of the call, which gives the structure."""
     version = named.get("version", VERSION + 1)
-    if not isinstance(version, jax.core.Tracer) and np.any(version > VERSION):
+    if not isinstance(version, jax.core.Tracer) and np.max(version) > VERSION:
         raise ValueError(
             "Pass what `named_state` gave. If a later jaxls wrote it, upgrade this one."
         )
+    batch = np.ndim(version)
     named = _renamed(named, {new: old for old, new in _OF_PRIMAL_DUAL.items()})
 
     def filled(tree: Any, prefix: str) -> Any:
         def leaf(path: Any, like: Any) -> Any:
-            if (found := named.get(key := _key(path, prefix))) is None:
+            found: Any = named.get(key := _key(path, prefix))
+            if found is not None and not isinstance(found, jax.Array):
+                found = np.asarray(found)
+                # NumPy saves bfloat16 as two bytes with no type.
+                found = found.view(like.dtype) if found.dtype == np.dtype("V2") else found
+            fits = found is not None and found.dtype.itemsize >= like.dtype.itemsize
+            if not fits or (found.shape[batch:] != like.shape and not key.startswith("history")):
                 raise ValueError(
-                    f"The saved state has no {key!r}. Use the method, the shapes and the "
-                    "constraints of the solve that it came from."
+                    f"The saved state has no {key!r} of type {like.dtype}{list(like.shape)}. Use "
+                    "the method, shapes, dtypes and constraints of the solve that it came from."
                 )
-            # NumPy saves bfloat16 as two bytes with no type.
-            return found.view(like.dtype) if found.dtype == np.dtype("V2") else found
+            return found.astype(like.dtype)
 
         return jax.tree.map_with_path(leaf, tree)
 

@@ -50,6 +50,7 @@ class Nearby(NamedTuple):
     change: Array  # of f along Newton's step
     mismatch: Array  # of the slope there, as a share of the model's rise in slope
     grad: Array  # there, raveled. Only a small problem keeps it.
+    releases: Any  # a bound holds a variable at x, but not after Newton's step
 
 
 def neighbour(space: Space, x: Vector, floors: Vector, eps: float, number: Array) -> Vector:
@@ -74,7 +75,8 @@ def _step(here: Inspection) -> Array:
 
 def _is_enough(here: Inspection, near: Nearby, gain: Array) -> Array:
     """Whether x is within `rtol` of the model's minimum, and no more than `gain` is left."""
-    return (here.distance <= here.rtol) & (gain <= here.tolerable_gain + here.margin(near.noise))
+    is_near = (here.distance <= here.rtol) & jnp.logical_not(near.releases)
+    return is_near & (gain <= here.tolerable_gain + here.margin(near.noise))
 
 
 def follows_model(here: Inspection, near: Nearby) -> Array:
@@ -117,8 +119,10 @@ def _probe(here: Inspection, near: Nearby) -> Nearby:
     counts = jnp.isfinite(noise) & (~is_newtons | (mismatch < thresholds.FOLLOWS_CLOSELY))
     noise = jnp.where(is_newtons, jnp.where(step > 1, noise - mismatch * step * rise, 0), noise)
     grad = vec.ravel(found.point.grad) if curvature.valley else near.grad
+    slopes = point.ambient_grad, found.point.ambient_grad
+    releases = here.space.sides.release(point.x, *slopes, 1 / step)
     worst = jnp.maximum(near.mismatch, mismatch)
-    there = near._replace(change=found.change, mismatch=worst, grad=grad)
+    there = near._replace(change=found.change, mismatch=worst, grad=grad, releases=releases)
     return select(is_newtons, there, near)._replace(
         probes=near.probes + 1,
         noise=jnp.maximum(near.noise, jnp.where(counts, noise, 0)),
@@ -135,6 +139,7 @@ def probe_nearby(here: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
         change=zero,
         mismatch=zero,
         grad=jnp.zeros_like(valley.roots) if valley else zero,
+        releases=jnp.asarray(False),
     )
     last = select(thorough, thresholds.NEIGHBOURS, _NEWTONS_PROBE)
     probe = lambda near, meter: (_probe(here, near), meter)

@@ -72,10 +72,7 @@ def push_and_return(
     scales: Scales, metric: Vector, descend: Any, hessian: Operator, came_back: float
 ) -> Pushed:
     space, x = scales.space, scales.x
-
-    def size(v: Vector) -> Array:
-        return relative(space, x, v, vec.each(lax.rsqrt, metric))
-
+    size = lambda v: relative(space, x, v, vec.each(lax.rsqrt, metric))
     # A common shift of all the variables is the likeliest of the directions that are spread thin.
     shifted = vec.each(lambda z: z + 0.5, vec.noise_like(x))
     random = vec.times(vec.each(lax.rsqrt, metric), space.tangent(x, shifted))
@@ -164,9 +161,7 @@ def measure(
         vector = vec.scale(jnp.where(along > 0, -weight, weight), doubt)
         return Ray(vector, slope=-jnp.abs(along), curvature=doubt_curvature)
 
-    def softness(k: Array, reach: Array) -> Array:
-        return quotient(1, k * reach * reach, jnp.inf)
-
+    softness = lambda k, reach: quotient(1, k * reach * reach, jnp.inf)
     sound = pushed.came_back & newton.converged
     softest = vec.max_abs(space.where_free(vec.each(softness, scales.diagonal, scales.reach), 0))
     return Curvature(

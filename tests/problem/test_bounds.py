@@ -248,3 +248,12 @@ def test_bad_bounds_in_a_batch_spoil_only_their_problem():
 def test_wrong_bounds_are_named(x0, options, words):
     with pytest.raises(ValueError, match=words):
         jaxls.minimize(lambda x: 0.0, x0, **options)
+
+
+def test_a_bound_that_holds_only_until_the_others_settle_is_released():
+    """The steps become short at a = 1500, where an error of 2e-4 in b turns a's slope outward."""
+    valley = lambda a, b, c: (b - a * a) ** 2 + (a - c) ** 2
+    fun, box = lambda p, c: valley(p["a"] / 1e3, p["b"] * 1e2, c), jaxls.Bounds(None, {"a": 1500.0})
+    solve = lambda c: jaxls.minimize(fun, {"a": -1200.0, "b": 0.01}, (c,), bounds=box).x["a"]
+    with jax.enable_x64(False):
+        assert_allclose(jax.value_and_grad(solve)(1.498936), [1498.936, 1000], rtol=1e-4)

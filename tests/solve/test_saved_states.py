@@ -149,6 +149,10 @@ def test_named_states_of_batches_of_old_formats_and_of_other_calls():
     for other, words in (({"method": "lbfgs"}, "has no 'memory"), (NAMED["primal_dual"], "constr")):
         with pytest.raises(ValueError, match=words):
             jaxls.minimize(rosenbrock, START, resume=saved, **other)
+    as_lists = {key: np.asarray(entries).tolist() for key, entries in saved.items()}
+    assert jaxls.minimize(rosenbrock, START, resume=as_lists).verified
+    with pytest.raises(ValueError, match=r"'point.x.0' of type float64\[3\]"):
+        jaxls.minimize(rosenbrock, np.ones(3), resume=saved)
     with pytest.raises(ValueError, match="upgrade"):
         jaxls.minimize(rosenbrock, START, resume=saved | {"version": 2})
 
