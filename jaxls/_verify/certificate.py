@@ -150,19 +150,20 @@ def probe_nearby(here: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
 def certify(here: Inspection, near: Nearby) -> Conclusion:
     curvature, follows = here.curvature, follows_model(here, near)
     settled, has_stopped = follows & is_settled(here, near), here.so_far.has_stopped
+    # A step that f cannot confirm is trusted only as far as a scan would go.
+    reaches = here.share_of_reach(curvature.newton.vector)
     converges = follows & (here.distance < here.so_far.best_distance / 2)
+    converges &= reaches <= thresholds.FARTHEST
     is_worthwhile = ~settled & ~_is_enough(here, near, here.gain)
     advances = (_clearly_falls(here, near) | converges) & is_worthwhile & has_stopped
     follows, advances = vec.shared((follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
-    is_plain = follows
-    if curvature.valley is not None:
-        is_plain &= ~jnp.any(curvature.valley.weak_axes(here.valley_width))
-    is_local = follows & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
-    is_local |= here.share_of_reach(curvature.newton.vector) < thresholds.LOCAL
+    valley = curvature.valley
+    is_plain = follows & ~jnp.any(valley.weak_axes(here.valley_width)) if valley else follows
+    is_close = follows & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
     outcome = first_of(
         (here.must_go_back(near.noise), Outcome.DOUBT),
-        (advances & (is_plain | is_local), Outcome.LOWER),
+        (advances & (is_plain | is_close | (reaches < thresholds.LOCAL)), Outcome.LOWER),
         (~is_plain, Outcome.DOUBT),
         (settled, Outcome.MINIMUM),
         (~has_stopped, Outcome.STUCK),
