@@ -90,7 +90,8 @@ class Iterate(NamedTuple):
 
 def _has_slacks(program: Program, it: Iterate) -> Array:
     """While restoring, only bounds do."""
-    has = jnp.isfinite(jnp.stack([program.lower, program.upper])) & (program.lower < program.upper)
+    is_open = program.lower < program.upper
+    has = jnp.isfinite(jnp.stack([program.lower, program.upper])) & is_open[None, :]
     is_bound = jnp.arange(has.shape[1], dtype=jnp.int32) < len(it.lengths)
     return has & (is_bound | ~it.is_restoring)[None, :]
 
@@ -188,7 +189,7 @@ def _centred(program: Program, it: Iterate, at: Sample) -> tuple[Array, Array, A
     width = program.upper - program.lower
     least = jnp.minimum(jnp.concatenate([program.eps * it.lengths, least]), width / 4)
     slacks = jnp.where(has[0] & has[1], distances, jnp.abs(distances))
-    slacks = jnp.where(has, jnp.maximum(jnp.minimum(slacks, width - least), least), 1)
+    slacks = jnp.where(has, jnp.maximum(jnp.minimum(slacks, (width - least)[None]), least[None]), 1)
     return slacks, jnp.where(has, barrier / slacks, 0), barrier
 
 
@@ -245,7 +246,7 @@ def try_step(program: Program, it: Iterate, is_opening: Array) -> tuple[Iterate,
     refused = it._replace(
         stage=first_of((gives_up, STUCK), otherwise=TRIAL),
         search=search._replace(step=share * step, trials=search.trials + 1),
-        kinks=it.kinks + (is_bent & ~is_start & (length < _SMALL / 10)),
+        kinks=it.kinks + vec.count(is_bent & ~is_start & (length < _SMALL / 10)),
     )
 
     def accepted(_: Iterate) -> Iterate:
@@ -274,7 +275,9 @@ def try_step(program: Program, it: Iterate, is_opening: Array) -> tuple[Iterate,
             shift=jnp.where(search.trials > 1, raised, lowered),
             credit=jnp.where(is_start | (search.trials > 0), 0, jnp.maximum(-rise, 0) / 2),
             idle=first_of(
-                (is_start, it.idle), (is_idle, it.idle + 1 + (headway < _SHORT**2)), otherwise=0
+                (is_start, it.idle),
+                (is_idle, it.idle + 1 + vec.count(headway < _SHORT**2)),
+                otherwise=0,
             ),
             trigger=jnp.minimum(1.5 * it.trigger, _SMALL),
         )
@@ -368,7 +371,7 @@ def _newton(program: Program, it: Iterate) -> tuple[Search, Array]:
         ),
         gain=curvature
         + jnp.sum(damping * direction**2)
-        + jnp.sum(jnp.abs(y * gaps)) * ~it.is_restoring,
+        + jnp.where(it.is_restoring, 0, jnp.sum(jnp.abs(y * gaps))),
     )
     return vec.cast_like(search, it.search), system.least_pivot
 

@@ -96,7 +96,9 @@ class Merit(Objective):
 
     def _of_rows(self, x: Vector, curved: bool = True) -> Operator:
         _, multipliers, stiffness = self.implied(self.rows.values(x))
-        product = self.rows.second_order(beside(self.rows, self.sides, x), -multipliers * curved)
+        product = self.rows.second_order(
+            beside(self.rows, self.sides, x), -multipliers * int(curved)
+        )
         return lambda v: product(v, stiffness * product(v, self.rows.zeros())[1])[0]
 
     def product(self, x: Vector) -> Operator:

@@ -122,8 +122,8 @@ def _allowance(
     model: Model, noise: Array, sizes: Array, typical: Array, is_free: Array, eps: float
 ) -> _Allowance:
     """What rounding explains. A held variable lends none, as its slope may be infinite."""
-    n, slopes = len(sizes), model.slope_terms(is_free * sizes)
-    energy = jnp.max(slopes * is_free * typical)
+    n, slopes = len(sizes), model.slope_terms(jnp.where(is_free, sizes, 0))
+    energy = jnp.max(jnp.where(is_free, slopes * typical, 0))
     # A multiplier of 0 is found only to the rounding of the others.
     slopes += eps**0.5 * energy / typical
     # A kink or a jump would pass for noise, so noise may hide no more than half the digits.
@@ -140,8 +140,9 @@ def _next_guess(
 ) -> Array:
     """Drop the rows that pull, or that the step leaves slack. Add those that it meets first."""
     lower, upper, to = program.lower, program.upper, at.levels + move
-    pulls = forces * active > jnp.concatenate([allowed.slopes, jnp.zeros_like(at.rows)])
-    slack = lambda levels: active * (jnp.where(active > 0, upper, lower) - levels)
+    signs = active.astype(forces.dtype)
+    pulls = forces * signs > jnp.concatenate([allowed.slopes, jnp.zeros_like(at.rows)])
+    slack = lambda levels: signs * (jnp.where(active > 0, upper, lower) - levels)
     is_unmet = slack(to) > jnp.abs(slack(at.levels)) / 2 + allowed.levels
     excess = to - jnp.clip(to, lower, upper)
     crossed = (active == 0) & (jnp.abs(excess) > allowed.levels)
@@ -177,7 +178,7 @@ def _look(
     allowed = _allowance(model, _noise(model, now, last), sizes, typical, is_free, eps)
 
     gaps = jnp.where(active != 0, limits - at.levels, 0)
-    is_held = ~is_free & ((lower == upper)[:n] | (active[:n] * residual <= 0))
+    is_held = ~is_free & ((lower == upper)[:n] | (active[:n].astype(x.dtype) * residual <= 0))
     # A shifted system cannot remove the last digits of a slope along what it has shifted.
     tolerance = jnp.maximum(allowed.slopes * jnp.where(shift > 0, eps**-0.25, 1), gtol)
     missed = jnp.maximum(jnp.abs(gaps), jnp.abs(at.levels - jnp.clip(at.levels, lower, upper)))
@@ -313,7 +314,7 @@ def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) ->
     """`gtol`, unless it is negative, is a slope that counts as 0. `budget` is of evaluations."""
     (x, y, active, past_lengths), lower, upper = candidate, program.lower, program.upper
     active = jnp.where(jnp.isfinite(jnp.where(active > 0, upper, lower)), active, 0)
-    pushes = (lower == upper)[len(x) :] | (active[len(x) :] * y < 0)
+    pushes = (lower == upper)[len(x) :] | (active[len(x) :].astype(y.dtype) * y < 0)
     none, zero, both = jnp.int32(0), jnp.zeros((), x.dtype), jnp.zeros_like(lower)
     start = _Search(
         verdict=Verdict(

@@ -98,7 +98,7 @@ def _is_least_violation(program: Program, ended: Round, sizes: Array, is_wanted:
     cancels = left <= _CANCELS * jacobian.T.terms(ended.multipliers)
 
     def is_lower(number: Array, found: Array) -> Array:
-        step = vec.noise_like((sizes,), number // 2)[0] * sizes * (0.1 - 0.2 * (number % 2))
+        step = vec.noise_like((sizes,), number // 2)[0] * sizes * jnp.where(number % 2, -0.1, 0.1)
         rows = program.sample(program.moved(at.x, step.astype(sizes.dtype))).rows
         return found | (jnp.sum(y * (rows - at.rows)) > 0)
 

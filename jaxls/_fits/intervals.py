@@ -139,7 +139,7 @@ def profile_intervals(
             rise=rise,
             axis=axis,
             sign=sign,
-            guide=sign * jnp.where(is_known[k], along, axis * sizes),
+            guide=sign * jnp.where(is_known[k], along, jnp.where(axis, sizes, 0)),
             sizes=sizes,
             scale=sizes[k] + reaches[k] + jnp.abs(flat[k]),
             is_undetermined=variances[k] == jnp.inf,

@@ -122,7 +122,11 @@ class Profile(NamedTuple):
         first, second, third = (a.height**2 for a in (before.before, before.inside, place))
         others = jnp.where(self.axis, 0, jnp.abs(place.x - vec.ravel(self.call.x0)))
         cancels = self.is_undetermined & jnp.any(others > self.sizes / eps**0.25)
-        noise = eps**0.5 * third + eps * jnp.abs(self.value) / self.rise + _CANCELLED * cancels
+        noise = (
+            eps**0.5 * third
+            + eps * jnp.abs(self.value) / self.rise
+            + jnp.where(cancels, _CANCELLED, 0)
+        )
         pace = third - second - noise
         left = (jnp.log(jnp.finfo(pace.dtype).max) - jnp.log(place.distance)) / jnp.log(_GROWTH)
         is_far = place.distance > self.scale / eps**0.4

@@ -60,7 +60,7 @@ def _scaled(given: Any, absolute_sigma: Any, gtol: Any, f_scale: Any, are_safe: 
     data = Data(
         points=xp.sum(found.counted(xp), dtype=np.int32) * np.int32(1 + jnp.iscomplexobj(y)),
         rounding=xp.sum((sizes * factor * (finfo.eps / 4)) ** 2),
-        known_variance=xp.asarray(absolute_sigma * factor**2, finfo.dtype),
+        known_variance=xp.asarray(absolute_sigma, finfo.dtype) * factor**2,
     )
     if xp is np and factor == 1:
         return Scaled(found=found, data=data, factor=None, gtol=gtol, f_scale=f_scale)

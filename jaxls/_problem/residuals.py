@@ -187,7 +187,8 @@ class Residuals(Differentiated, SumOfSquares):
         sizes = jnp.where(flat == 0, jnp.minimum(linalg.magnitude(flat), 1), jnp.abs(flat))
         steps = jnp.outer(jnp.array([0, 1, -1], flat.dtype), vec.epsilon(x) ** (1 / 3) * sizes)
         inside = jax.vmap(lambda point: vec.ravel(self.box.sides.clip(vec.unravel(point, x))))
-        return autodiff.one_by_one(lambda axis: column(inside(flat + axis * steps), axis), flat)
+        points = lambda axis: inside(flat[None, :] + axis[None, :] * steps)
+        return autodiff.one_by_one(lambda axis: column(points(axis), axis), flat)
 
     def _differences(self, x: Vector) -> Array:
         def column(points: Array, axis: Array) -> Array:

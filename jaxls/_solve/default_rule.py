@@ -63,6 +63,7 @@ class DefaultRule:
         return jnp.where(self.tolerances[2] >= 0, self.tolerances[2], eps**0.5)
 
     def no_finer_than(self, rtol: Array, eps: float) -> "DefaultRule":
+        rtol = rtol.astype(self.tolerances.dtype)
         looser = (jnp.arange(3) == 2) & (rtol > self._rtol(eps))
         return dataclasses.replace(self, tolerances=jnp.where(looser, rtol, self.tolerances))
 

@@ -35,6 +35,7 @@ class Conclusion(NamedTuple):
     vector: Vector  # from a minimum, a last correction
     ceiling: Array  # of f after that step
     by_model: Array  # the step is Newton's, and f follows the model along it
+    is_settled: Array  # by the model alone
     advances: Array  # the step is Newton's, and no scan was needed
     error: Array  # in x, relative
     is_redundant: Array  # some direction leaves f unchanged
@@ -107,7 +108,7 @@ def _probe(here: Inspection, near: Nearby) -> Nearby:
     is_newtons = (near.probes == _NEWTONS_PROBE) | is_mirrored
     number, newton = jnp.maximum(near.probes - 1, 0), curvature.newton.vector
     nudge = neighbour(here.space, point.x, curvature.scales.peers, here.eps, number)
-    direction = select(is_newtons, vec.scale(1 - 2 * is_mirrored, newton), nudge)
+    direction = select(is_newtons, vec.scale(jnp.where(is_mirrored, -1, 1), newton), nudge)
     step = jnp.where(is_newtons, _step(here), 1)
     found = here.problem.evaluate_along(point, direction, step)
     slope = vec.dot(point.ambient_grad, direction)
@@ -148,17 +149,15 @@ def probe_nearby(here: Inspection, thorough: Any, meter: Meter) -> tuple[Nearby,
 
 
 def certify(here: Inspection, near: Nearby) -> Conclusion:
-    curvature, follows = here.curvature, follows_model(here, near)
+    curvature, valley, follows = here.curvature, here.curvature.valley, follows_model(here, near)
     settled, has_stopped = follows & is_settled(here, near), here.so_far.has_stopped
     # A step that f cannot confirm is trusted only as far as a scan would go.
-    reaches = here.share_of_reach(curvature.newton.vector)
-    converges = follows & (here.distance < here.so_far.best_distance / 2)
-    converges &= reaches <= thresholds.FARTHEST
+    reaches, best = here.share_of_reach(curvature.newton.vector), here.so_far.best_distance
+    converges = follows & (here.distance < best / 2) & (reaches <= thresholds.FARTHEST)
     is_worthwhile = ~settled & ~_is_enough(here, near, here.gain)
     advances = (_clearly_falls(here, near) | converges) & is_worthwhile & has_stopped
     follows, advances = vec.shared((follows, advances))
     # In a valley that bends, or at a kink, a long step of Newton's shows nothing.
-    valley = curvature.valley
     is_plain = follows & ~jnp.any(valley.weak_axes(here.valley_width)) if valley else follows
     is_close = follows & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
     outcome = first_of(
@@ -174,6 +173,7 @@ def certify(here: Inspection, near: Nearby) -> Conclusion:
         vector=curvature.newton.vector,
         ceiling=here.ceiling(near.noise),
         by_model=follows,
+        is_settled=settled,
         advances=advances,
         error=jnp.maximum(jnp.maximum(near.error, here.share_of_size(curvature.error)), here.eps),
         is_redundant=jnp.asarray(False),

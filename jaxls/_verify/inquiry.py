@@ -7,7 +7,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector, first_of
 from jaxls._verify import bisections, profile, scan, thresholds
-from jaxls._verify.certificate import Conclusion, Nearby, Outcome, is_settled
+from jaxls._verify.certificate import Conclusion, Nearby, Outcome
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter
 
@@ -71,7 +71,7 @@ def inquire(
 ) -> tuple[Conclusion, Meter]:
     """The conclusion in place of the certificate's, which is `first`."""
     walked, meter = profile.findings(here, near, first.by_model, meter)
-    settled, walked_down = first.by_model & is_settled(here, near), walked.change < 0
+    settled, walked_down = first.is_settled, walked.change < 0
     decided = settled | first.advances | walked.runs_away | walked_down | walked.at_kink
     scans = here.so_far.has_stopped & ~decided
     scanned, meter = scan.scan_rays(here, near.noise, scans, meter)
@@ -100,7 +100,7 @@ def inquire(
     step = select(walked_down, walked.step, step)
     restart = here.problem.space.curve(here.so_far.start, bisections.travelled(here), share)[0]
     along = select(has_tail, tail, scanned.step)
-    return Conclusion(
+    return first._replace(
         outcome=outcome,
         vector=select(outcome == Outcome.WELL.value, restart, step),
         ceiling=jnp.where(change < 0, here.value + change / 2, here.ceiling(noise)),

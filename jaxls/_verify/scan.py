@@ -148,8 +148,8 @@ def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan
     is_fall = samples.readings == Reading.FELL.value
     fell = jnp.where(line.is_scan, is_fall, pairs.change < -line.level)
     falls = jnp.where(fell & (scan.line != WAY_BACK), pairs.change, 0)
-    lowest = jnp.argmin(falls)
-    is_lower, is_scanned = falls[lowest] < scan.fall, jnp.arange(len(scan.ends)) == scan.line
+    lowest, sides = jnp.argmin(falls), jnp.arange(len(scan.ends), dtype=jnp.int32)
+    is_lower, is_scanned = falls[lowest] < scan.fall, sides == scan.line
     step = vec.scale(jnp.where(is_lower, pairs.step[lowest], 1), line.direction)
     # With no curvature to go by, the slopes at two distances place the minimum.
     secant = last.step * line.length * jnp.abs(quotient(line.slope, last.slope - line.slope))

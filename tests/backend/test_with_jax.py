@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxls
-from tests.problems import START, rosenbrock, train
+from tests.problems import START, rosenbrock, slow, train
 
 pytestmark = pytest.mark.jax_internals
 
@@ -125,3 +125,22 @@ def test_explicitly_sharded_rows_and_parameters():
     assert_allclose(fit.x, [2, 1])
     assert_allclose(fit.covariance, np.linalg.inv([[140, 28], [28, 8]]))
     assert_allclose(slopes, 1)
+
+
+@pytest.mark.parametrize("job", [slow("minimize"), "large", "fit", "constrained", "multipliers"])
+def test_every_stage_traces_under_strict_promotion(job):
+    box, disc = jaxls.Bounds(-2, 2), jaxls.Constraint(lambda x: x @ x, upper=1)
+    solve = {
+        "minimize": lambda x: jaxls.minimize(rosenbrock, x, bounds=box),
+        "large": lambda x: jaxls.minimize(rosenbrock, jnp.tile(x, 100)),
+        "fit": lambda x: jaxls.curve_fit(lambda t, a, b: a * t**b, x, x, x, intervals=0.9),
+        "constrained": lambda x: jaxls.minimize(rosenbrock, x, constraints=disc),
+        "multipliers": lambda x: jaxls.minimize(rosenbrock, x, constraints=disc, method="bfgs"),
+    }[job]
+    starts = np.ones((2048, 2), np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        if job == "minimize":  # in stages
+            batch = jax.jit(jax.vmap(lambda x: solve(x).x))
+            found = jax.export.export(batch, platforms=["cuda"])(starts)
+            assert found.out_avals[0].dtype == np.float32
+        assert jax.eval_shape(solve, starts[0]).x.dtype == np.float32
