@@ -127,7 +127,9 @@ def _tried(program: Program, course: Course) -> Course:
     before = course.iterate
     it, kept = interior.try_step(program, before, course.is_new & (before.barrier == 0))
     has_moved = ~course.is_new & jnp.any(it.model.at.x != before.model.at.x)
-    course = course._replace(iterate=it, nit=course.nit + has_moved, nfev=course.nfev + 1)
+    course = course._replace(
+        iterate=it, nit=course.nit + vec.count(has_moved), nfev=course.nfev + 1
+    )
     return when(kept, lambda now: _moved(program, now), course)
 
 
@@ -208,7 +210,7 @@ def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: A
     )
     return course._replace(
         status=status,
-        nit=course.nit + (is_found & jnp.any(last.x != at.x)),
+        nit=course.nit + vec.count(is_found & jnp.any(last.x != at.x)),
         nfev=course.nfev + verdict.evaluations,
         nhev=course.nhev + verdict.hessians,
         iterate=when(

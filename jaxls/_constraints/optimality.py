@@ -123,14 +123,15 @@ def _allowance(
 ) -> _Allowance:
     """What rounding explains. A held variable lends none, as its slope may be infinite."""
     n, slopes = len(sizes), model.slope_terms(jnp.where(is_free, sizes, 0))
-    energy = jnp.max(jnp.where(is_free, slopes * typical, 0))
+    free_typical = jnp.where(is_free, typical, 0)
+    energy = jnp.max(slopes * free_typical)
     # A multiplier of 0 is found only to the rounding of the others.
     slopes += eps**0.5 * energy / typical
     # A kink or a jump would pass for noise, so noise may hide no more than half the digits.
     hidden = lambda noise, terms: jnp.minimum(2 * noise, eps**0.5 * terms)
     rows = ULPS * eps * model.row_terms(sizes) + hidden(noise[n:], model.row_terms(typical))
     return _Allowance(
-        slopes=ULPS * eps * slopes + hidden(noise[:n], model.slope_terms(is_free * typical)),
+        slopes=ULPS * eps * slopes + hidden(noise[:n], model.slope_terms(free_typical)),
         levels=jnp.concatenate([jnp.zeros_like(sizes), rows]),
     )
 
@@ -178,20 +179,21 @@ def _look(
     allowed = _allowance(model, _noise(model, now, last), sizes, typical, is_free, eps)
 
     gaps = jnp.where(active != 0, limits - at.levels, 0)
-    is_held = ~is_free & ((lower == upper)[:n] | (active[:n].astype(x.dtype) * residual <= 0))
+    signs, free_typical = active[:n].astype(x.dtype), jnp.where(is_free, typical, 0)
+    is_held = ~is_free & ((lower == upper)[:n] | (signs * residual <= 0))
     # A shifted system cannot remove the last digits of a slope along what it has shifted.
     tolerance = jnp.maximum(allowed.slopes * jnp.where(shift > 0, eps**-0.25, 1), gtol)
     missed = jnp.maximum(jnp.abs(gaps), jnp.abs(at.levels - jnp.clip(at.levels, lower, upper)))
     # Rows that depend on each other can have huge multipliers that cancel, and so hide any slope.
-    pulled = jnp.max(model.jacobian.T.terms(model.multipliers) * is_free * typical)
+    pulled = jnp.max(model.jacobian.T.terms(model.multipliers) * free_typical)
     is_swamped = eps**0.6 * pulled > jnp.max(jnp.abs(at.grad) * typical)
     holds = jnp.all(is_held | (jnp.abs(residual) <= tolerance)) & jnp.all(missed <= allowed.levels)
     is_steep = at.grad != model.at.grad
     holds &= ~is_swamped & ~jnp.any(
-        is_steep & ~(is_held & (active[:n] * at.grad < 0)) & (lower < upper)[:n]
+        is_steep & ~(is_held & (signs * at.grad < 0)) & (lower < upper)[:n]
     )
 
-    system = active_system(model, is_free * typical, active, shift)
+    system = active_system(model, free_typical, active, shift)
     step, change = system.solve(-residual, gaps[n:])
     effect, multipliers = _effect(model, step, -change), model.multipliers - change
     length, before = (vec.max_abs((v / typical,)) for v in (step, last.step))
@@ -228,7 +230,7 @@ def _look(
         otherwise=_OPEN,
     )
 
-    energies = is_free * typical * model.slope_terms(is_free * typical)
+    energies = free_typical * model.slope_terms(free_typical)
     is_faint = jnp.any(is_free & (energies < eps**0.5 * jnp.max(energies)))
 
     is_loose = ~is_free & (lower < upper)[:n] & (jnp.abs(residual) <= allowed.slopes)
@@ -236,7 +238,7 @@ def _look(
     def weakness(_: Any) -> _Weakness:
         """Off the bounds that bear nothing, or else by one step of inverse iteration."""
         load = vec.noise_like((x,))[0] * linalg.magnitude(energies) / typical
-        inward = jnp.where(is_loose, -active[:n] * typical, 0)
+        inward = jnp.where(is_loose, -signs * typical, 0)
         load = jnp.where(jnp.any(is_loose), 0, load)
         direction = inward + system.solve(load, -model.jacobian.times(inward))[0]
         margin = eps**0.75 * jnp.sum(energies) + ULPS * eps * jnp.abs(at.value)

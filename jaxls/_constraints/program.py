@@ -186,7 +186,7 @@ class Raveled:
             own = jnp.where(weight, _hessian(self.problem.objective, at), 0)
             is_finite = jnp.isfinite(jnp.sum(jacobian) + jnp.sum(own) + jnp.sum(bend))
             found = finite(jacobian), finite(own) - finite(bend)
-            return vec.cast_like((carry[0] + 1 + is_finite, found), carry)
+            return vec.cast_like((carry[0] + 1 + vec.count(is_finite), found), carry)
 
         start: Any = jnp.int32(0), tuple(jnp.zeros(a.shape, a.dtype) for a in matrices.shapes[1])
         return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, start)[1]

@@ -91,7 +91,7 @@ class Profile(NamedTuple):
         tangent = ratio(inside.x - before.x, inside.distance - before.distance)
 
         def lowest(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            aside = (jnp.arange(n, dtype=k.dtype) == k // 2 - 1) * self.sizes * _ASIDE
+            aside = jnp.where(jnp.arange(n, dtype=k.dtype) == k // 2 - 1, self.sizes * _ASIDE, 0)
             move = jnp.where(k % 2 == 0, aside, -aside)
             move = jnp.where(k == 1, (distance - inside.distance) * tangent, move)
             p = jnp.clip(jnp.where(self.axis, held, inside.x + move), *self._box)
