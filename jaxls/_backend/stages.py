@@ -20,7 +20,7 @@ from jaxls._solve.call import Call
 from jaxls._solve.solve import first_part
 from jaxls.result import Result
 
-_NARROWER, _NARROWEST = 8, 32  # each stage has this many times fewer lanes than the one before
+_NARROWER = 16  # each stage has this many times fewer lanes than the one before
 _FEWEST_LANES = 256  # an accelerator runs fewer no faster, so they are not worth compiling
 _WASTE = 2  # evaluations made for each that is needed, up to which a stage keeps its width
 _TICKS_PER_CHECK = 4  # what a certificate costs, roughly
@@ -183,9 +183,9 @@ def _in_lanes(
 
 def _one_narrow_round(problems: Problems, running: Any, others_wait: Array) -> Any:
     """While others wait for a lane, half of the lanes may go idle before they are given one."""
-    lanes = problems.size // _NARROWEST
+    lanes = problems.size // _NARROWER
     is_last = for_cpu() or lanes < _FEWEST_LANES
-    least = jnp.where(others_wait, 1 / 2, 0 if is_last else 1 / _NARROWEST).astype(jnp.float32)
+    least = jnp.where(others_wait, 1 / 2, 0 if is_last else 1 / _NARROWER).astype(jnp.float32)
     running = _ticks(problems, running, least)[0]
     if not is_last:
         lags = lambda running: problems.can_tick(running) & ~others_wait
@@ -196,7 +196,8 @@ def _one_narrow_round(problems: Problems, running: Any, others_wait: Array) -> A
 
 def in_stages(problems: Problems, lanes: int) -> Result:
     """The results, with no more than `lanes` problems side by side."""
-    running, narrow = problems.each(lambda call: call.loop.begin(call)), problems.size // _NARROWER
+    running = problems.each(lambda call: call.loop.begin(call))
+    narrow = -(-problems.size // _NARROWER)
     quick = dataclasses.replace(problems, adapt=lambda call: first_part(call, call.x0) or call)
     finish = lambda now, lanes: _in_lanes(problems, now, lanes, problems.is_open, _one_narrow_round)
     if lanes < problems.size:

@@ -175,7 +175,7 @@ def test_a_batch_beyond_the_limit_of_memory_goes_in_groups(monkeypatch):
 
 @pytest.mark.exhaustive
 def test_intervals_are_scheduled_as_a_batch():
-    centres = np.linspace(1, 2, 56)
+    centres = np.linspace(1, 2, 112)
     ends = lambda c: jaxls.intervals(lambda x: jnp.sum((x - c) ** 2) / 2, jnp.full(2, c))
     with as_on_an_accelerator(fewest_lanes=1):
         program = jax.jit(jax.vmap(ends)).lower(centres)

@@ -137,7 +137,7 @@ def test_every_stage_traces_under_strict_promotion(job):
         "constrained": lambda x: jaxls.minimize(rosenbrock, x, constraints=disc),
         "multipliers": lambda x: jaxls.minimize(rosenbrock, x, constraints=disc, method="bfgs"),
     }[job]
-    starts = np.ones((2048, 2), np.float32)
+    starts = np.ones((4096, 2), np.float32)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         if job == "minimize":  # in stages
             batch = jax.jit(jax.vmap(lambda x: solve(x).x))
