@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxls._core.packing import Packed, pack
 from jaxls._core.parts import Skeleton
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import common_case, select
@@ -162,23 +163,26 @@ def _wide(problems: Problems, running: Any, least: float) -> Any:
     return lax.while_loop(is_open, one_round, (running, jnp.float32(0)))[0]
 
 
-def _in_lanes(
-    problems: Problems, running: Any, lanes: int, is_wanted: Callable[[Any], Array], work: Any
-) -> Any:
+def _in_lanes(problems: Problems, running: Any, lanes: int, is_wanted: Any, work: Any) -> Any:
     """`work(problems, running, others_wait)` on the first that are wanted, until none is."""
     size = problems.size
+    # Each array would need a gather and a scatter of its own, so the small ones wait packed.
+    packed = jax.vmap(pack)
 
-    def once(running: Any) -> Any:
-        wanted = is_wanted(running)
+    def once(carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
+        every, wanted = carry
         places = jnp.where(wanted, jnp.cumsum(vec.count(wanted), dtype=jnp.int32) - 1, lanes)
         index = jnp.full(lanes, size, jnp.int32)
         index = index.at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
         filled = index < size
         source = jnp.where(filled, index, index[0])
-        found = work(problems.at(source, filled), _rows(running, source), filled[-1])
-        return jax.tree.map(lambda a, new: a.at[index].set(new, mode="drop"), running, found)
+        few = problems.at(source, filled)
+        found = work(few, _rows(every, source).tree(), filled[-1])
+        put = lambda a, new: a.at[index].set(new, mode="drop")
+        return jax.tree.map(put, carry, (packed(found), is_wanted(few, found)))
 
-    return lax.while_loop(lambda running: jnp.any(is_wanted(running)), once, running)
+    start = packed(running), is_wanted(problems, running)
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), once, start)[0].tree()
 
 
 def _one_narrow_round(problems: Problems, running: Any, others_wait: Array) -> Any:
@@ -188,7 +192,7 @@ def _one_narrow_round(problems: Problems, running: Any, others_wait: Array) -> A
     least = jnp.where(others_wait, 1 / 2, 0 if is_last else 1 / _NARROWER).astype(jnp.float32)
     running = _ticks(problems, running, least)[0]
     if not is_last:
-        lags = lambda running: problems.can_tick(running) & ~others_wait
+        lags = lambda some, running: some.can_tick(running) & ~others_wait
         to_the_end = lambda few, running, _: _ticks(few, running, 0)[0]
         running = _in_lanes(problems, running, lanes, lags, to_the_end)
     return _verify(problems, running)[0] if _verifies(problems) else running
@@ -199,7 +203,7 @@ def in_stages(problems: Problems, lanes: int) -> Result:
     running = problems.each(lambda call: call.loop.begin(call))
     narrow = -(-problems.size // _NARROWER)
     quick = dataclasses.replace(problems, adapt=lambda call: first_part(call, call.x0) or call)
-    finish = lambda now, lanes: _in_lanes(problems, now, lanes, problems.is_open, _one_narrow_round)
+    finish = lambda now, lanes: _in_lanes(problems, now, lanes, Problems.is_open, _one_narrow_round)
     if lanes < problems.size:
         running = finish(running, lanes)
     elif problems.may_raise and _example(problems).rule.inquires:

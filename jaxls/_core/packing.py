@@ -43,7 +43,7 @@ class Packed:
         return self.treedef.unflatten(map(leaf, self.slots))
 
 
-def pack(tree: Any, view: Callable[[Any], Any]) -> Packed:
+def pack(tree: Any, view: Callable[[Any], Any] = lambda tree: tree) -> Packed:
     leaves, treedef = jax.tree.flatten(tree)
     groups: dict[Any, list[Array]] = {}
     slots: list[Any] = []

@@ -1,8 +1,8 @@
 """The three conditionals.
 
 - `select` picks between values that are already known.
-- `when` guards work that is cheap, or that most problems need.
-- `seldom` guards work that is dear, and that most problems never need.
+- `when` guards work that most problems need.
+- `seldom` guards work that most problems never need.
 
 A CPU skips whatever is not needed. An accelerator must ask its host whether to, which costs more
 than a little work. So there, `common_case` runs a function with no `seldom` in it, and tells which
@@ -50,8 +50,15 @@ def when(condition: Any, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.cond(condition, updated, lambda: state)
 
 
-def seldom(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """As `when`, but side by side it is skipped if no problem needs it. It has no reverse mode."""
+def seldom(
+    condition: Any, update: Callable[[Tree], Tree], state: Tree, cheap: bool = False
+) -> Tree:
+    """As `when`, but side by side it is skipped if no problem needs it. It has no reverse mode.
+
+    An accelerator does `cheap` work all the same, rather than ask its host whether to.
+    """
+    if cheap and for_cpu() is False:
+        return when(condition, update, state)
     if (left_out := _left_out()) is not None:
         left_out.append(condition)
         return state

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.branches import when
+from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import Vector, matmul
 from jaxls._methods.protocols import Direction, Move, Proposal
 from jaxls._methods.shared import inferred_diagonal
@@ -162,7 +162,7 @@ class LimitedMemory(Direction):
         gamma = jnp.where(fresh, 1, state.gamma)
         if state.diagonal is not None and info.space.is_flat and not info.textbook:
             infer = lambda _: inferred_diagonal(info, weak_evidence=False)
-            state = state._replace(diagonal=when(fresh, infer, state.diagonal))
+            state = state._replace(diagonal=seldom(fresh, infer, state.diagonal, cheap=True))
         with_s, with_y = jnp.where(filled, products[0::2], 0), jnp.where(filled, products[1::2], 0)
         u = matmul(state.r_inverse, with_s)
         p = matmul(state.curvatures * u + gamma * (matmul(state.gram, u) - with_y), state.r_inverse)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.branches import when
+from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector, matmul
 from jaxls._methods.protocols import Direction, Move, Proposal
 from jaxls._methods.shared import inferred_diagonal
@@ -51,7 +51,7 @@ class _Dense(Direction):
         return DenseState(jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)), jnp.asarray(True))
 
     def propose(self, state: DenseState, info: LocalInfo) -> tuple[DenseState, Proposal]:
-        inverse = when(state.fresh, lambda _: _first_estimate(info), state.inverse)
+        inverse = seldom(state.fresh, lambda _: _first_estimate(info), state.inverse, cheap=True)
         direction = vec.unravel(-matmul(inverse, vec.ravel(info.grad)), info.x)
         return DenseState(inverse, state.fresh), Proposal(direction, fresh=state.fresh)
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.branches import select, when
+from jaxls._linalg.branches import seldom, select, when
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Direction, Move, Proposal
 from jaxls._methods.steppers.rounding import Rounding
@@ -63,7 +63,7 @@ class LineStepper:
         memory, proposal = self.learner.propose(memory, origin.info)
         heading = heading_of(origin, memory, proposal)
         doubtful = reset | ~heading.descends | ~jnp.isfinite(heading.slope)
-        heading = when(doubtful, lambda h: self._repair(origin, h, reset), heading)
+        heading = seldom(doubtful, lambda h: self._repair(origin, h, reset), heading, cheap=True)
         return self.begin_along(origin, heading, proposal, trials)
 
     def _repair(self, origin: Origin, heading: Heading, reset: Array) -> Heading:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.branches import when
+from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Work
 from jaxls._methods.steppers.rounding import Rounding
@@ -60,7 +60,7 @@ def past_rounding(
         return begun
     unlucky = near & retry & (failure == Status.PRECISION_EXHAUSTED.value)
     perturb = lambda trials: _perturbed(origin, trials, rounding)
-    return begun._replace(trials=when(unlucky, perturb, begun.trials))
+    return begun._replace(trials=seldom(unlucky, perturb, begun.trials, cheap=True))
 
 
 def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
-from jaxls._linalg.branches import select, when
+from jaxls._linalg.branches import seldom, select
 from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.rounding import Rounding, below_rounding
 from jaxls._problem.space import Point
@@ -171,10 +171,11 @@ def _consult_search(
     verdict, accept, keep = vec.shared((verdict, accept, keep))
 
     next_step = jnp.minimum(verdict.step, search.max_step)
-    unmoved = when(
+    unmoved = seldom(
         (measured.point.value == trials.best.value) & (next_step < _GROWTH * step),
         lambda _: vec.all_equal(measured.point.x, trials.best.x),
         jnp.asarray(False),
+        cheap=True,
     )
     status = first_of(
         (accept, SearchStatus.ACCEPTED),
