@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -28,6 +28,8 @@ _CPU_LANES = 128
 _QUEUED = 32  # problems for each lane of a CPU, whose states wait in memory
 _MOST_BYTES = 2**32  # for the problems side by side on an accelerator
 _ARRAYS_AT_ONCE = 8  # a solve holds about this many arrays as large as its largest
+# What these give may be shared data, which is not held for each problem.
+_PASSED_ON = "transpose", "reshape", "convert_element_type", "stop_gradient", "copy", "jit"
 _SHARED_ENTRIES = 2**15  # from which one product with shared data beats many
 _DISPATCHED_ENTRIES = 1024  # up to which an operation costs less than its dispatch
 
@@ -105,12 +107,9 @@ class One(_Plan):
             return core.jaxpr_as_fun(jaxpr)
         return kernel.as_one_kernel(core.jaxpr_as_fun(jaxpr))
 
-    def _sizes(self, levels: Sequence["Many"]) -> tuple[list[Any], list[Any]]:
-        """The entries of each array that all problems share, and of each that a solve makes."""
-        inputs = zip(self.jaxpr.in_avals, *(many.mapped for many in levels), strict=True)
-        made = [v.aval for e in equations(opened(self.jaxpr)) for v in e.outvars]
-        shared = [aval.size for aval, *mapped in inputs if not any(mapped)]
-        return shared, [getattr(aval, "size", 0) for aval in made]
+    def _sizes_made(self, ignored: Collection[str] = ()) -> list[Any]:
+        every = (e for e in equations(opened(self.jaxpr)) if e.primitive.name not in ignored)
+        return [getattr(v.aval, "size", 0) for e in every for v in e.outvars]
 
     def _kind(self, levels: Sequence["Many"], target: Target) -> str:
         if self.schedule.kind != "auto":
@@ -119,25 +118,25 @@ class One(_Plan):
             return "map"  # all are in doubt, and the stages would finish those one by one
         if not target.cpu:
             return "lanes"
-        learner, (shared, made) = self._call.stepper.learner, self._sizes(levels)
+        learner = self._call.stepper.learner
         # Side by side, all problems pay when one needs eigenvalues, or a round of multipliers.
         has_dear_branches = not isinstance(self._call.loop, solve.Rounds) or (
             learner.dense and learner.uses_hessian
         )
         if has_dear_branches or len(levels) > 1 or self.is_one_kernel(target):
             return "map"
+        inputs = zip(self.jaxpr.in_avals, levels[0].mapped, strict=True)
+        shared, made = [a.size for a, is_mapped in inputs if not is_mapped], self._sizes_made()
         if not all(map(vec.is_known, shared + made)):
             return "map"
         # Side by side, problems share the cost of dispatch, and products with shared data.
         together = max(shared, default=0) >= _SHARED_ENTRIES or max(made) <= _DISPATCHED_ENTRIES
         return "lanes" if together else "map"
 
-    def _lanes(self, levels: Sequence["Many"], target: Target) -> int:
+    def _lanes(self, target: Target) -> int:
         if self.schedule.lanes or target.cpu:
             return self.schedule.lanes or _CPU_LANES
-        shared, made = self._sizes(levels)
-        # An array of the same size as shared data is most likely their transpose or their cast.
-        largest = max(size for size in made if vec.is_known(size) and size not in shared)
+        largest = max(filter(vec.is_known, self._sizes_made(_PASSED_ON)))
         entry = vec.scalar_dtype(self._call.x0).itemsize
         return max(_MOST_BYTES // (_ARRAYS_AT_ONCE * entry * largest), 1)
 
@@ -147,7 +146,7 @@ class One(_Plan):
         _LOG.debug("A batch of shape %s gets the schedule %r.", shape, kind)
         if kind == "map":
             return None
-        lanes = size if kind == "vmap" else self._lanes(levels, target)
+        lanes = size if kind == "vmap" else self._lanes(target)
         is_plain = kind == "vmap" or (target.cpu and not vec.exceeds(size, lanes))
         if not vec.is_known(size) or (is_plain and not may_raise):
             nest = lambda function, many: side_by_side(function, many.mapped)

@@ -162,15 +162,14 @@ def test_slow_problems_do_not_keep_every_lane_busy(gtol):
 
 
 def test_a_batch_beyond_the_limit_of_memory_goes_in_groups(monkeypatch):
-    monkeypatch.setattr(schedules, "_MOST_BYTES", 2**16)
-    centres, widths = np.linspace(1, 2, 101), []
+    monkeypatch.setattr(schedules, "_MOST_BYTES", 2**20)
+    centres, weights, widths = np.linspace(1, 2, 101), np.linspace(1, 2, 1000), []
     counted = counting_lanes(widths)
-    solve = lambda c: jaxls.minimize(
-        lambda x: jnp.cosh(counted(x) - c).sum(), np.ones(4), gtol=1e-9
-    )
+    fun = lambda x, centre: jnp.cosh(weights * (counted(x) - centre)).mean()
     with as_on_an_accelerator():
-        assert_allclose(jax.jit(jax.vmap(solve))(centres).x, np.tile(centres[:, None], 4))
-    assert len(set(widths)) == 1 and 1 < widths[0] < 101 / 2
+        found = jax.jit(jax.vmap(lambda c: jaxls.minimize(fun, 1.0, (c,), gtol=1e-9).x))(centres)
+    assert_allclose(found, centres)
+    assert set(widths) == {15}  # 16 fit, at eight arrays of 8,000 bytes each
 
 
 @pytest.mark.exhaustive
