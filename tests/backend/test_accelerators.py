@@ -21,7 +21,6 @@ from tests.problems import (
     VARIANTS,
     each_of,
     rosenbrock,
-    slow,
     train,
 )
 
@@ -149,7 +148,8 @@ def test_rare_cases_and_doubts_reach_the_narrow_stage():
     assert np.isinf(result.accuracy).tolist() == twins.tolist()
 
 
-@pytest.mark.parametrize("gtol", [1e-6, slow(None)])
+@pytest.mark.parametrize("gtol", [1e-6, None])
+@pytest.mark.exhaustive
 def test_slow_problems_do_not_keep_every_lane_busy(gtol):
     starts, widths = np.random.default_rng(0).uniform(-2, 2, (512, 2)), []
     starts[7] = 900, -700

@@ -52,6 +52,7 @@ def test_against_scipy(options):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.exhaustive
 def test_intervals_cover_the_truth(dtype):
     t, sigma, ys = (a.astype(dtype) for a in (T, SIGMA, decay(T, *TRUTH) + SIGMA * NOISE))
     fit = lambda y: jaxls.curve_fit(decay, t, y, np.ones(3, dtype), sigma=sigma)

@@ -75,6 +75,7 @@ class TestHardCases:
 
 
 @pytest.mark.xdist_group("lm")
+@pytest.mark.exhaustive
 def test_a_jacobian_that_is_singular_at_the_answer():
     fit = TestHardCases.solve("lm", "singular", [3, 1])
     assert fit.success

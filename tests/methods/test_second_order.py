@@ -206,6 +206,7 @@ def test_a_modification_needs_a_square_matrix():
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.exhaustive
 def test_check_optimality(dense):
     def check(x, curvature, factor):
         fun = lambda x: (

@@ -49,6 +49,7 @@ def test_more_thuente_takes_the_papers_trials():
 
 
 @every_search
+@pytest.mark.exhaustive
 def test_succeeds_on_the_functions_of_more_and_thuente(name):
     for index in range(6):
         assert on_paper_function(index, (SEARCHES | VARIANTS)[name]).success.all(), index

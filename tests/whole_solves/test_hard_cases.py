@@ -83,6 +83,7 @@ def assert_solved(result, x, atol=1e-7):
 
 @every_method
 class TestDefaultRule:
+    @pytest.mark.exhaustive
     def test_zero_value_at_the_start(self, name):
         assert_solved(solve(name, "zero at the start", [0, 0]), 2)
 

@@ -71,6 +71,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.exhaustive
 def test_fits_are_right_to_six_digits_at_default_settings(name):
     model, truth, start = FITS[name]
     truth, rng = np.array(truth, float), np.random.default_rng(0)

@@ -123,6 +123,7 @@ def test_a_variable_that_cancels_until_it_is_rounding_is_no_runaway():
 
 
 @both_precisions
+@pytest.mark.exhaustive
 def test_a_minimum_on_a_kink_at_a_data_point(dtype):
     joined = lambda t, at, level, left, right: level + jnp.where(t < at, left, right) * (t - at)
     y = np.asarray(joined(T, T[10], 1, -1, 2)) - 0.5 * (T[10] == T) + NOISE / 50
@@ -145,6 +146,7 @@ def gaussian_process(t, kernel=lambda d: jnp.exp(-d)):
 
 @pytest.mark.parametrize("kernel", [lambda d: jnp.exp(-d), slow(lambda d: 1 / (1 + d))])
 @pytest.mark.parametrize(("dtype", "scatter"), [(np.float64, 0.004), (np.float32, 0.04)])
+@pytest.mark.exhaustive
 def test_a_minimum_beside_a_singular_matrix_is_found(dtype, scatter, kernel):
     t = np.linspace(0, 4, 40, dtype=dtype)
     misfit = gaussian_process(t, kernel)
