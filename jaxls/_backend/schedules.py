@@ -118,6 +118,8 @@ class One(_Plan):
             return "map"  # all are in doubt, and the stages would finish those one by one
         if not target.cpu:
             return "lanes"
+        if checks_errors(self.jaxpr):  # an ODE solver takes minutes to compile side by side
+            return "map"
         learner = self._call.stepper.learner
         # Side by side, all problems pay when one needs eigenvalues, or a round of multipliers.
         has_dear_branches = not isinstance(self._call.loop, solve.Rounds) or (

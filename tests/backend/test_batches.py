@@ -250,6 +250,7 @@ def test_error_checks_run_side_by_side_and_see_only_what_a_lone_solve_would(tran
         x = equinox.error_if(x, ~(jnp.abs(x) < 100).all(), "out of range")
         return jnp.sum(jnp.sqrt(1 + (counted(x) - centre) ** 2))
 
-    result = transform(jax.vmap(lambda c: jaxls.minimize(fun, np.zeros(2), (c,))))(centres)
+    solve = lambda c: jaxls.minimize_batch(fun, np.zeros((7, 2)), (c,), schedule="vmap")
+    result = transform(solve)(centres)
     assert result.success.all() and max(widths) == 7
     assert_allclose(result.x[:, 0], centres, atol=1e-9)
