@@ -45,8 +45,9 @@ def solve_batch(call: Call, finish: Finish, options: Options) -> Any:
 
 
 def _warn_if_refused(call: Call, schedule: str) -> None:
-    is_hosted = call.monitor.callback or any(calls_the_host(p.jaxpr) for p in programs_in(call))
-    if is_hosted and schedule in ("lanes", "vmap"):
+    if schedule not in ("lanes", "vmap"):
+        return
+    if call.monitor.callback or any(calls_the_host(p.jaxpr) for p in programs_in(call)):
         warnings.warn(
             f'schedule="{schedule}" is refused, and the problems are solved one by one. Side by '
             "side, a finished problem would go on calling `callback=` or the objective's own "
