@@ -289,10 +289,8 @@ def profile(
         require_choice("which", which, x if isinstance(x, dict) else ())
         marked = flatten_start({key: np.full(np.shape(x[key]), key == which) for key in x})[0]
     k = int(np.argmax(vec.ravel(marked))) if isinstance(which, str) else which
-    found, flat = (
-        jaxls.intervals(fun, x, args, bounds=bounds, level=level),
-        np.asarray(vec.ravel(leaves)),
-    )
+    found = jaxls.intervals(fun, x, args, bounds=bounds, level=level)
+    flat = np.asarray(vec.ravel(leaves))
     box = np.array(read_space(None, bounds, treedef, leaves).sides.raveled(leaves))
     ends = np.array([vec.ravel(flatten_start(end)[0])[k] for end in (found.lower, found.upper)])
     widths = np.abs(ends - flat[k])
@@ -305,10 +303,8 @@ def profile(
         for at in np.clip(flat[k] + np.linspace(0, reach, _PROFILE_POINTS), *box[:, k]):
             held = jaxls.Bounds(*map(as_tree, np.where(np.arange(len(flat)) == k, at, box)))
             result = jaxls.minimize(fun, as_tree(start), args, bounds=held)
-            start, points[at] = (
-                np.asarray(vec.ravel(flatten_start(result.x)[0])),
-                float(result.fun) - lowest,
-            )
+            start = np.asarray(vec.ravel(flatten_start(result.x)[0]))
+            points[at] = float(result.fun) - lowest
     rise, ax = quantiles(level, float)[-1] ** 2 / 2, _axes(ax)
     ax.plot(*zip(*sorted(points.items()), strict=True), "C0", label="profile")
     ax.axhline(rise, color="0.5", linestyle="--", label=f"{level:.0%} level")

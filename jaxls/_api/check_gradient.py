@@ -97,10 +97,8 @@ def _best_estimate(estimates: Array, rounding: Array) -> tuple[Array, Array]:
 def _compare_slopes(problem: Problem, x: Vector) -> GradientCheck:
     point, flat = problem.evaluate(x), vec.ravel(x)
     n, dtype, eps = len(flat), flat.dtype, problem.epsilon(x)
-    by_axes, sizes = (
-        n <= _MAX_CHECKED_AXES,
-        jnp.where(flat == 0, linalg.magnitude(flat), jnp.abs(flat)),
-    )
+    by_axes = n <= _MAX_CHECKED_AXES
+    sizes = jnp.where(flat == 0, linalg.magnitude(flat), jnp.abs(flat))
     noise = _noise(problem, point, problem.space.magnitudes(x, vec.unravel(sizes, x)))
     # From a few units of rounding, for narrow features, to well past the textbook's ε^⅓.
     spacings = jnp.asarray(np.geomspace(4 * eps, min(100 * eps ** (1 / 3), 0.5), _SPACINGS), dtype)

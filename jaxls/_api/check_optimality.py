@@ -214,10 +214,8 @@ def check_optimality(
     if gtol is not None:
         require(lambda gtol: gtol >= 0, "gtol >= 0", gtol=gtol)
         gtol = as_operand(gtol)
-    space, options = (
-        read_space(manifold, bounds, treedef, leaves),
-        Options(has_aux=has_aux, autodiff=autodiff),
-    )
+    space = read_space(manifold, bounds, treedef, leaves)
+    options = Options(has_aux=has_aux, autodiff=autodiff)
     with precise_products():
         objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
     dense = n <= _DEFAULT_DENSE if dense is None else dense

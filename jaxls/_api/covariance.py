@@ -155,10 +155,8 @@ def covariance(
     """
     leaves, treedef = flatten_start(x, "x")
     require_invertible(leaves)
-    space, options = (
-        read_space(None, bounds, treedef, leaves),
-        Options(has_aux=has_aux, autodiff=autodiff),
-    )
+    space = read_space(None, bounds, treedef, leaves)
+    options = Options(has_aux=has_aux, autodiff=autodiff)
     with precise_products():
         objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
     found = run(covariance_at, Problem(objective, space), leaves)

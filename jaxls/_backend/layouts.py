@@ -10,10 +10,10 @@ from jax import lax
 
 from jaxls._backend import kernel
 
-Function = Callable[..., Sequence[Any]]
+OfOperands = Callable[..., Sequence[Any]]
 
 
-def one_by_one(function: Function, mapped: Sequence[bool]) -> Function:
+def one_by_one(function: OfOperands, mapped: Sequence[bool]) -> OfOperands:
     def each(*operands: Any) -> Any:
         def one(rows: list[Any]) -> Any:
             remaining = iter(rows)
@@ -26,7 +26,7 @@ def one_by_one(function: Function, mapped: Sequence[bool]) -> Function:
     return each
 
 
-def in_one_kernel(function: Function, mapped: Sequence[bool], size: int) -> Function:
+def in_one_kernel(function: OfOperands, mapped: Sequence[bool], size: int) -> OfOperands:
     """As `one_by_one`, with the loop in the kernel, so that no problem pays for a dispatch."""
 
     def one(k: Any, operands: Sequence[Any]) -> Sequence[Any]:
@@ -50,7 +50,7 @@ def in_one_kernel(function: Function, mapped: Sequence[bool], size: int) -> Func
     return each
 
 
-def side_by_side(function: Function, mapped: Sequence[bool]) -> Function:
+def side_by_side(function: OfOperands, mapped: Sequence[bool]) -> OfOperands:
     return jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
 
 
@@ -59,7 +59,7 @@ def in_groups(
     levels: Sequence[Sequence[bool]],
     shape: tuple[int, ...],
     most: int,
-) -> Function:
+) -> OfOperands:
     """Nested batches as one, of which `batch` is given the operands of `most` rows at a time."""
     size = math.prod(shape)
     count = -(-size // most)

@@ -34,7 +34,7 @@ class Plan(Protocol):
         """Its outputs for each row of the operands that are `mapped`."""
 
 
-class _Solve(core.Primitive):
+class _SolvePrimitive(core.Primitive):
     multiple_results = True
 
     def bind(self, *operands: Any, **params: Any) -> Any:
@@ -49,7 +49,7 @@ class _Solve(core.Primitive):
         return False  # `lower_fun` expands whatever the objective holds
 
 
-_solve_p = _Solve("jaxls_solve")
+_solve_p = _SolvePrimitive("jaxls_solve")
 
 
 def apply(plan: Plan, *operands: Any) -> list[Any]:

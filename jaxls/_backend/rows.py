@@ -14,7 +14,7 @@ from jaxls._backend.eager import Levels
 from jaxls._backend.pieces import Pieces
 from jaxls._backend.progress_bar import progress_bar
 from jaxls._backend.schedules import Schedule, scheduled, with_fallback
-from jaxls._backend.threads import Rows, for_each_row, shape_of, split_rows, view
+from jaxls._backend.threads import Mapped, for_each_row, shape_of, split_rows, view
 from jaxls._core.options import Options
 from jaxls._core.parts import split
 from jaxls._linalg.target import default_is_cpu
@@ -34,7 +34,7 @@ _CALLS_PER_INQUIRY = 100  # of the objective, roughly
 
 def with_levels(call: Call, levels: Levels) -> Call:
     skeleton, operands = split(call)
-    return skeleton.fill(map(Rows, operands, zip(*levels, strict=True)))
+    return skeleton.fill(map(Mapped, operands, zip(*levels, strict=True)))
 
 
 def _each(function: Any, tree: Any) -> Any:
@@ -43,7 +43,7 @@ def _each(function: Any, tree: Any) -> Any:
 
 
 def _outputs(tree: Any, depth: int) -> Any:
-    return jax.tree.map(lambda leaf: Rows(leaf, (True,) * depth), tree)
+    return jax.tree.map(lambda leaf: Mapped(leaf, (True,) * depth), tree)
 
 
 def _solved(schedule: Schedule, call: Call) -> Result:
@@ -58,7 +58,7 @@ def _workers(call: Call, options: Options) -> int:
 
 
 def solve_rows(call: Call, options: Options, schedule: Schedule) -> Result:
-    """The call's operands are `Rows`."""
+    """The call's operands are `Mapped`."""
     if call.starts is not None:
         return _from_starts(call, options, schedule)
     depth = len(shape_of(call))
@@ -106,7 +106,7 @@ def _in_pieces(call: Call, options: Options, schedule: Schedule) -> Result:
         if bar and bar.interrupted:
             skipped.add(number)
             given = dataclasses.replace(call, budgets=no_steps)
-        cut = lambda rows: Rows(view(rows.value)[start : start + length], rows.mapped)
+        cut = lambda rows: Mapped(view(rows.value)[start : start + length], rows.mapped)
         return _each(lambda rows: cut(rows) if rows.mapped[0] else rows, given)
 
     def attempt(way: Schedule) -> list[Result]:
@@ -130,9 +130,9 @@ def _in_pieces(call: Call, options: Options, schedule: Schedule) -> Result:
 def _picked(call: Call, index: tuple[Any, ...]) -> Call:
     """The rows at these places, as a batch of one level."""
 
-    def pick(rows: Rows) -> Rows:
+    def pick(rows: Mapped) -> Mapped:
         own = tuple(place for place, mapped in zip(index, rows.mapped, strict=True) if mapped)
-        return Rows(view(rows.value)[own] if own else rows.value, (bool(own),))
+        return Mapped(view(rows.value)[own] if own else rows.value, (bool(own),))
 
     return _each(pick, call)
 
@@ -184,6 +184,6 @@ def best_of(solved: tuple[Call, Result]) -> Result:
 def _from_starts(call: Call, options: Options, schedule: Schedule) -> Result:
     """The starts are one more level."""
     depth, points = len(shape_of(call)), for_each_row(_drawn, call)
-    shared = _each(lambda rows: Rows(rows.value, (*rows.mapped, False)), call)
+    shared = _each(lambda rows: Mapped(rows.value, (*rows.mapped, False)), call)
     each = dataclasses.replace(shared, x0=_outputs(points, depth + 1), starts=None)
     return for_each_row(best_of, (call, _outputs(solve_rows(each, options, schedule), depth)))

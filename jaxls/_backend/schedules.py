@@ -11,7 +11,7 @@ import jax
 from jax.extend import core
 
 from jaxls._backend import kernel, sharding
-from jaxls._backend.layouts import Function, in_groups, in_one_kernel, one_by_one, side_by_side
+from jaxls._backend.layouts import OfOperands, in_groups, in_one_kernel, one_by_one, side_by_side
 from jaxls._backend.primitive import Target, apply, pruned
 from jaxls._backend.stages import Problems, in_stages
 from jaxls._core.parts import MAX_COMPILED, Skeleton, part
@@ -41,12 +41,12 @@ class Schedule:
     single_kernel: bool = True
 
 
-def _only(outputs: Sequence[int], function: Function) -> Function:
+def _only(outputs: Sequence[int], function: OfOperands) -> OfOperands:
     """These outputs of `function`, without the work for the others."""
     return lambda *a: core.jaxpr_as_fun(pruned(jax.make_jaxpr(function)(*a), outputs))(*a)
 
 
-class _Plan:
+class _Batchable:
     jaxpr: Any
 
     def __repr__(self) -> str:
@@ -65,16 +65,16 @@ class _Plan:
     def is_one_kernel(self, target: Target) -> bool:
         return False
 
-    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+    def for_target(self, target: Target, outputs: Sequence[int]) -> OfOperands:
         raise NotImplementedError
 
-    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+    def together(self, levels: Sequence["Many"], target: Target) -> OfOperands | None:
         """How to solve nested batches of these side by side, or None to solve them one by one."""
         raise NotImplementedError
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class One(_Plan):
+class One(_Batchable):
     function: Callable[[Any], Any]  # of the filled skeleton
     skeleton: Skeleton
     schedule: Schedule
@@ -85,7 +85,7 @@ class One(_Plan):
     def _call(self) -> Any:
         return self.skeleton.fill(self.jaxpr.in_avals)
 
-    def _function(self, cpu: bool) -> Function:
+    def _function(self, cpu: bool) -> OfOperands:
         if cpu == self.traced_for_cpu or calls_the_host(self.jaxpr):
             return core.jaxpr_as_fun(self.jaxpr)
 
@@ -99,7 +99,7 @@ class One(_Plan):
         allowed = self.schedule.single_kernel and target.cpu and target.one_device
         return allowed and self.traced_for_cpu and kernel.fits_one_kernel(self.jaxpr)
 
-    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+    def for_target(self, target: Target, outputs: Sequence[int]) -> OfOperands:
         if target.cpu != self.traced_for_cpu:
             return _only(outputs, self._function(target.cpu))
         jaxpr = pruned(self.jaxpr, outputs)
@@ -142,7 +142,7 @@ class One(_Plan):
         entry = vec.scalar_dtype(self._call.x0).itemsize
         return max(_MOST_BYTES // (_ARRAYS_AT_ONCE * entry * largest), 1)
 
-    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+    def together(self, levels: Sequence["Many"], target: Target) -> OfOperands | None:
         kind, shape = self._kind(levels, target), tuple(many.size for many in levels)
         size, may_raise = math.prod(shape), checks_errors(self.jaxpr)
         _LOG.debug("A batch of shape %s gets the schedule %r.", shape, kind)
@@ -165,13 +165,13 @@ class One(_Plan):
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Many(_Plan):
-    each: _Plan
+class Many(_Batchable):
+    each: _Batchable
     mapped: Sequence[bool]
     size: Any
     jaxpr: Any  # one by one
 
-    def for_target(self, target: Target, outputs: Sequence[int]) -> Function:
+    def for_target(self, target: Target, outputs: Sequence[int]) -> OfOperands:
         apart = self.size == 0 or calls_the_host(self.jaxpr)
         function = None if apart else self.each.together([self], target)
         if function is not None:
@@ -180,7 +180,7 @@ class Many(_Plan):
             return in_one_kernel(self.each.for_target(target, outputs), self.mapped, self.size)
         return core.jaxpr_as_fun(pruned(self.jaxpr, outputs))
 
-    def together(self, levels: Sequence["Many"], target: Target) -> Function | None:
+    def together(self, levels: Sequence["Many"], target: Target) -> OfOperands | None:
         return None if self.size == 0 else self.each.together([*levels, self], target)
 
 

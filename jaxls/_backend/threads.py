@@ -17,15 +17,15 @@ from jaxls._linalg.target import default_is_cpu
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
+class Mapped:
     """An operand of a batch. It has a leading axis for each level of `vmap` that maps it."""
 
     value: Any
     mapped: tuple[bool, ...]  # from the outermost level
 
 
-def split_rows(tree: Any) -> tuple[Skeleton, list[Rows]]:
-    return split(tree, lambda leaf: isinstance(leaf, Rows))
+def split_rows(tree: Any) -> tuple[Skeleton, list[Mapped]]:
+    return split(tree, lambda leaf: isinstance(leaf, Mapped))
 
 
 def shape_of(tree: Any) -> tuple[int, ...]:
@@ -76,7 +76,7 @@ def _values(tree: Any) -> list[Any]:
 
 
 def for_each_row(function: Callable[..., Any], tree: Any, *statics: Any) -> Any:
-    """`function(*statics, row)` for every row of a tree of `Rows`, as one compiled call."""
+    """`function(*statics, row)` for every row of a tree of `Mapped`, as one compiled call."""
     return _program(function, statics, tree)(_values(tree))
 
 

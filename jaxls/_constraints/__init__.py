@@ -1,1 +1,1 @@
-"""General constraints: an augmented Lagrangian around whole solves."""
+"""General constraints: primal-dual steps, the method of multipliers, and one test for both."""

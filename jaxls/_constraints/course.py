@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._constraints import interior, optimality
-from jaxls._constraints.interior import DIRECTION, KINKED, NEAR, OPENED, STUCK, TRIAL, Iterate
-from jaxls._constraints.model import ULPS, Program, Sample, is_violated, violations
-from jaxls._constraints.optimality import PASSED, SADDLE, SPENT, Candidate
+from jaxls._constraints.interior import DIRECTION, KINKED, NEAR, OPENED, STUCK, TRIAL, InteriorPoint
+from jaxls._constraints.model import TERM_ULPS, Nlp, Sample, is_violated, violations
+from jaxls._constraints.optimality import PASSED, SADDLE, SPENT, KktPoint
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select, when
 from jaxls._linalg.vectors import first_of, quotient
@@ -37,7 +37,7 @@ class Course(NamedTuple):
     nit: Array
     nfev: Array
     nhev: Array
-    iterate: Iterate
+    iterate: InteriorPoint
     grad_norm: Array  # of the Lagrangian, less what the bounds bear
     accuracy: Array
     best: Sample  # the least violation, and among feasible points the least f
@@ -56,8 +56,8 @@ class Course(NamedTuple):
         return vec.max_abs((x,)) / self.first_length
 
 
-def begin(program: Program, x: Array, multipliers: Array) -> Course:
-    iterate, none, no = interior.blank(program, x, multipliers), jnp.int32(0), jnp.asarray(False)
+def begin(nlp: Nlp, x: Array, multipliers: Array) -> Course:
+    iterate, none, no = interior.blank(nlp, x, multipliers), jnp.int32(0), jnp.asarray(False)
     zero = jnp.zeros((), x.dtype)
     return Course(
         status=jnp.int32(Status.RUNNING),
@@ -79,12 +79,12 @@ def begin(program: Program, x: Array, multipliers: Array) -> Course:
     )
 
 
-def _moved(program: Program, course: Course) -> Course:
-    it, is_first, best = interior.with_matrices(program, course.iterate), course.is_new, course.best
-    at, is_feasible = it.model.at, ~jnp.any(is_violated(program, it.model))
+def _moved(nlp: Nlp, course: Course) -> Course:
+    it, is_first, best = interior.with_matrices(nlp, course.iterate), course.is_new, course.best
+    at, is_feasible = it.model.at, ~jnp.any(is_violated(nlp, it.model))
     # A point is no better merely because it is farther out, where rounding hides more.
     units = it.model.row_terms(it.lengths)
-    missed, least = (jnp.sum(quotient(violations(program, a), units)) for a in (at, best))
+    missed, least = (jnp.sum(quotient(violations(nlp, a), units)) for a in (at, best))
     is_better = jnp.where(
         course.was_feasible, is_feasible & (at.value < best.value), missed < least
     )
@@ -92,15 +92,15 @@ def _moved(program: Program, course: Course) -> Course:
     course = course._replace(
         first_length=jnp.where(is_first, jnp.max(it.lengths), course.first_length)
     )
-    floor = -jnp.finfo(at.value.dtype).max * program.eps
-    is_gone = (course.growth(at.x) > program.eps**-2) | (at.value < floor)
+    floor = -jnp.finfo(at.value.dtype).max * nlp.eps
+    is_gone = (course.growth(at.x) > nlp.eps**-2) | (at.value < floor)
     is_unbounded = is_gone & is_feasible & is_better & ~it.is_restoring & ~is_first
     status = first_of(
         (is_gone & (course.tail >= _TAIL), Status.PLATEAU),
         (is_unbounded, Status.UNBOUNDED),
         otherwise=course.status,
     )
-    mark, now = course.mark, Mark(course.nit, at.value, violations(program, at), it.barrier)
+    mark, now = course.mark, Mark(course.nit, at.value, violations(nlp, at), it.barrier)
     rise = (
         now.value - mark.value + jnp.sum(it.search.penalties * (now.violations - mark.violations))
     )
@@ -123,19 +123,19 @@ def _moved(program: Program, course: Course) -> Course:
     )
 
 
-def _tried(program: Program, course: Course) -> Course:
+def _tried(nlp: Nlp, course: Course) -> Course:
     before = course.iterate
-    it, kept = interior.try_step(program, before, course.is_new & (before.barrier == 0))
+    it, kept = interior.try_step(nlp, before, course.is_new & (before.barrier == 0))
     has_moved = ~course.is_new & jnp.any(it.model.at.x != before.model.at.x)
     course = course._replace(
         iterate=it, nit=course.nit + vec.count(has_moved), nfev=course.nfev + 1
     )
-    return when(kept, lambda now: _moved(program, now), course)
+    return when(kept, lambda now: _moved(nlp, now), course)
 
 
-def _directed(program: Program, course: Course) -> Course:
+def _directed(nlp: Nlp, course: Course) -> Course:
     """On the tail of exp(−x) or 1/x, Newton's steps gain ever less and yet get no shorter."""
-    last, it = course.iterate.search, interior.with_direction(program, course.iterate)
+    last, it = course.iterate.search, interior.with_direction(nlp, course.iterate)
     search, value = it.search, it.model.at.value
     gains = jnp.abs(it.model.residual * search.direction)
     goes_on = quotient(search.direction, last.direction) > 0.9
@@ -143,38 +143,38 @@ def _directed(program: Program, course: Course) -> Course:
     is_tail &= (search.gain < 0.8 * last.gain) & (search.gain > it.centring / 3) & ~it.is_restoring
     tail = jnp.clip(course.tail + jnp.where(is_tail, 1, -2), 0, 2 * _TAIL)
     tail = jnp.where(it.stage == DIRECTION, course.tail, tail)
-    least = ULPS * program.eps * jnp.abs(value) + jnp.finfo(value.dtype).tiny ** 0.75
+    least = TERM_ULPS * nlp.eps * jnp.abs(value) + jnp.finfo(value.dtype).tiny ** 0.75
     is_level = is_tail & (tail >= _TAIL) & (search.gain <= least)
     stage = first_of(((it.stage == NEAR) & is_tail & (tail > 1), TRIAL), otherwise=it.stage)
     status = first_of((is_level, Status.PLATEAU), otherwise=course.status)
     return course._replace(status=status, iterate=it._replace(stage=stage), tail=tail)
 
 
-def tick(program: Program, course: Course) -> Course:
+def tick(nlp: Nlp, course: Course) -> Course:
     """One evaluation at most, and one factorization at most."""
-    course = when(course.iterate.stage == TRIAL, lambda now: _tried(program, now), course)
-    return when(course.iterate.stage == DIRECTION, lambda now: _directed(program, now), course)
+    course = when(course.iterate.stage == TRIAL, lambda now: _tried(nlp, now), course)
+    return when(course.iterate.stage == DIRECTION, lambda now: _directed(nlp, now), course)
 
 
-def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: Array) -> Course:
+def verify(nlp: Nlp, course: Course, is_warm: bool, gtol: Any, budget: Array) -> Course:
     """Test the iterate. Unless it passes, go on, begin again nearby, or give up."""
     it, n = course.iterate, len(course.iterate.lengths)
     at, y, is_opening = it.model.at, it.model.multipliers, it.stage == OPENED
-    given = optimality.guess_from(program, at.x, y)
+    given = optimality.guess_from(nlp, at.x, y)
     is_due = ~it.is_restoring & (~is_opening | is_warm)
-    candidate = Candidate(at.x, y, jnp.where(is_opening, given, it.active), it.lengths)
-    verdict = optimality.examine(program, candidate, gtol, jnp.where(is_due, budget, 0))
+    candidate = KktPoint(at.x, y, jnp.where(is_opening, given, it.active), it.lengths)
+    verdict = optimality.examine(nlp, candidate, gtol, jnp.where(is_due, budget, 0))
     passed, is_saddle = verdict.outcome == PASSED, verdict.outcome == SADDLE
     is_spent = is_due & (verdict.outcome == SPENT)
 
-    is_off = jnp.any(is_violated(program, it.model))
+    is_off = jnp.any(is_violated(nlp, it.model))
     is_early = (it.stage == NEAR) & is_due & ~is_saddle
-    is_restored = it.is_restoring & (~is_off | interior.is_restored(program, it))
+    is_restored = it.is_restoring & (~is_off | interior.is_restored(nlp, it))
     is_least = it.is_restoring & ~is_restored & (it.stage == NEAR)
     is_setback = ~(is_opening | is_early | is_restored | is_spent)
     cost = jnp.where(jnp.any(it.kinks >= KINKED), _AT_A_KINK, 1)
     setbacks = course.setbacks + jnp.where(is_setback, cost, 0)
-    has_run_off = (course.growth(at.x) > program.eps**-0.75) & (course.nit >= _LONG_SOLVE)
+    has_run_off = (course.growth(at.x) > nlp.eps**-0.75) & (course.nit >= _LONG_SOLVE)
     status = first_of(
         # Rounding hides whether f falls beyond x, along a direction that led far to get there.
         (passed & (verdict.shift > 0) & (has_run_off | (course.tail >= _TAIL)), Status.PLATEAU),
@@ -192,11 +192,11 @@ def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: A
     restores = is_setback & is_off & ~it.is_restoring & ~is_saddle
     kick = _KICK * it.lengths * vec.noise_like((at.x,), course.setbacks)[0]
     kick = jnp.where(is_setback & (~restores | course.was_infeasible), kick, 0)
-    is_lost = (course.growth(at.x) > program.eps**-2) | (is_least & course.was_feasible)
+    is_lost = (course.growth(at.x) > nlp.eps**-2) | (is_least & course.was_feasible)
     to = first_of((is_lost, course.best.x), (is_saddle, verdict.at.x + kick), otherwise=at.x + kick)
     trigger = jnp.minimum(it.trigger, it.length_of(it.search.direction)) / _TIGHTEN
     going_on = it._replace(stage=jnp.int32(TRIAL), trigger=trigger)
-    again = lambda _: interior.restarted(program, it, to, restores, is_opening)
+    again = lambda _: interior.restarted(nlp, it, to, restores, is_opening)
 
     is_found = passed | (is_spent & (verdict.evaluations > 0))
     is_worse = (status == Status.PRECISION_EXHAUSTED.value) & course.was_feasible
@@ -225,8 +225,8 @@ def verify(program: Program, course: Course, is_warm: bool, gtol: Any, budget: A
     )
 
 
-def at_fault(program: Program, course: Course) -> Array:
+def at_fault(nlp: Nlp, course: Course) -> Array:
     """The rows that are missed, or at whose kinks the solve is stuck."""
     it, is_stuck = course.iterate, course.status == Status.PRECISION_EXHAUSTED.value
     is_kinked = it.kinks >= KINKED
-    return jnp.where(is_stuck & jnp.any(is_kinked), is_kinked, is_violated(program, it.model))
+    return jnp.where(is_stuck & jnp.any(is_kinked), is_kinked, is_violated(nlp, it.model))

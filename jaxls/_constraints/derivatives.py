@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxls._constraints import optimality
 from jaxls._constraints.ending import Duals
-from jaxls._constraints.program import Raveled, beside
+from jaxls._constraints.raveled import Raveled, beside
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import Skeleton, split
 from jaxls._linalg import vectors as vec
@@ -36,10 +36,10 @@ def _pinned(problem: Problem, x: Vector, duals: Duals) -> Vector:
     return problem.space.sides.pinned(x, vec.unravel(duals.active.astype(duals.shift.dtype), x))
 
 
-def _solver(program: Raveled, duals: Duals, success: Array) -> Any:
+def _solver(nlp: Raveled, duals: Duals, success: Array) -> Any:
     """Its answer is NaN where there is none, as when dependent rows are moved apart."""
     n = len(duals.lengths)
-    model = program.model(program.sample(vec.ravel(program.like)), duals.multipliers)
+    model = nlp.model(nlp.sample(vec.ravel(nlp.like)), duals.multipliers)
     is_free, is_active = duals.active[:n] == 0, duals.active[n:] != 0
     typical = is_free * duals.lengths
     system = optimality.active_system(model, typical, duals.active, duals.shift)
@@ -53,7 +53,7 @@ def _solver(program: Raveled, duals: Duals, success: Array) -> Any:
         )
         missed = b - model.hessian.times(p) - model.jacobian.T.times(u), e - model.jacobian.times(p)
         is_unmoved = jnp.any(is_active & (model.jacobian.terms(typical) == 0) & (e != 0))
-        fits = (size(*missed) <= program.eps**0.25 * size(b, e)) & ~is_unmoved
+        fits = (size(*missed) <= nlp.eps**0.25 * size(b, e)) & ~is_unmoved
         is_zero = jnp.all(b == 0) & jnp.all(e == 0)
         keep = lambda a: jnp.where(is_zero, 0, jnp.where(success & fits, a, jnp.nan))
         return jnp.where(is_free, keep(p), b), jnp.where(is_active, keep(u), e)

@@ -16,7 +16,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from jaxls._constraints.model import Flat, Matrix, Model
+from jaxls._constraints.model import Flat, LocalModel, Matrix
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom
@@ -31,15 +31,15 @@ _SOLVES = 3  # the later ones remove the errors of the first
 _WEIGHT_OF_PRODUCTS = 10.0  # more would slow conjugate gradients
 _MAX_PRODUCTS = 2_000
 
-Pair = Callable[[Array, Array], tuple[Array, Array]]
+PairSolver = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class System(NamedTuple):
-    solve: Pair  # (b, e) ↦ (p, u)
+    solve: PairSolver  # (b, e) ↦ (p, u)
     least_pivot: Array  # as a share of its diagonal entry. It is negative, or NaN, at a saddle.
 
 
-def curvatures(model: Model, lengths: Array) -> Array:
+def curvatures(model: LocalModel, lengths: Array) -> Array:
     """A positive curvature in the units of each variable, even if the problem is linear in it."""
     terms = model.slope_terms(lengths)
     energy = quotient(linalg.magnitude(terms * lengths), lengths)
@@ -59,7 +59,7 @@ def _gram(rows: Array) -> Array:
     return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
 
 
-def _by_sweeps(block: Array, rows: Array, corner: Array) -> tuple[Pair, Array]:
+def _by_sweeps(block: Array, rows: Array, corner: Array) -> tuple[PairSolver, Array]:
     """Gauss–Jordan elimination of the whole system, in one short loop."""
     n, size = len(block), len(block) + len(rows)
     corner = jnp.where(jnp.eye(len(rows), dtype=bool), -corner[None, :], 0)
@@ -96,7 +96,9 @@ def _inverse_root(matrix: Array) -> tuple[Array, Array]:
     return root, linalg.diagonal(factor) ** 2
 
 
-def _by_cholesky(hessian: Array, block: Array, rows: Array, corner: Array) -> tuple[Pair, Array]:
+def _by_cholesky(
+    hessian: Array, block: Array, rows: Array, corner: Array
+) -> tuple[PairSolver, Array]:
     """An indefinite block is lifted, and Woodbury's formula takes the lift off again.
 
     The matrix in that formula is definite just if the block was so along the rows.
@@ -129,7 +131,7 @@ def _by_cholesky(hessian: Array, block: Array, rows: Array, corner: Array) -> tu
 
 def _factored(
     hessian: Array, diagonal: Array, rows: Array, corner: Array, kept: Any
-) -> tuple[Pair, Array]:
+) -> tuple[PairSolver, Array]:
     n, eps = len(hessian), vec.epsilon((rows,))
     block = hessian + _gram(rows)
     sizes = jnp.maximum(jnp.abs(linalg.diagonal(block)) + diagonal, 1)
@@ -167,7 +169,7 @@ def _iterated(hessian: Flat, push: Flat, pull: Flat, like: Array, corner: Array)
     return solve, jnp.where(found, -1, 1).astype(like.dtype)
 
 
-def system(model: Model, units: Array, diagonal: Array, compliance: Array) -> System:
+def system(model: LocalModel, units: Array, diagonal: Array, compliance: Array) -> System:
     """`units` are the variables' `curvatures`."""
     jacobian, hessian, eps = model.jacobian, model.hessian, vec.epsilon((units,))
     is_dense, free = isinstance(jacobian, Matrix), jnp.isfinite(diagonal)

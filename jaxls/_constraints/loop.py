@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._constraints import derivatives, ending, optimality, rounds, saved
+from jaxls._constraints import derivatives, ending, optimality, resuming, rounds
 from jaxls._constraints.ending import Duals
 from jaxls._constraints.merit import Merit
-from jaxls._constraints.optimality import PASSED, SADDLE, Candidate
-from jaxls._constraints.program import Raveled
+from jaxls._constraints.optimality import PASSED, SADDLE, KktPoint
+from jaxls._constraints.raveled import Raveled
 from jaxls._constraints.rounds import Outer, Round
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import part
@@ -37,7 +37,7 @@ _MAX_FORMED, _MAX_FORMED_ROWS = 300, 3000
 _FINAL = Status.OFF_MANIFOLD, Status.INVALID_BOUNDS, Status.STOPPED
 
 
-class Running(NamedTuple):
+class MultipliersState(NamedTuple):
     state: State
     caps: Caps
     outer: Outer
@@ -71,17 +71,17 @@ class Multipliers:
         rule = call.rule.no_finer_than(outer.rtol, call.problem.epsilon(call.x0))
         return solve.typed(dataclasses.replace(call, rule=rule, monitor=monitor))
 
-    def begin(self, call: Call) -> Running:
+    def begin(self, call: Call) -> MultipliersState:
         resume: Any = call.resume
         outer = rounds.first_round(call.x0, self.rows.zeros() if self.warm is None else self.warm)
         if resume is not None:
-            before = saved.saved_outer(call, self.rows)
+            before = resuming.saved_outer(call, self.rows)
             is_paused = (before.status == Status.RUNNING.value) | (
                 before.status == Status.STOPPED.value
             )
             # One that has ended is a warm start, as the limits or the tolerances may be new.
             anew = rounds.first_round(resume.solve.here.x, before.multipliers)
-            outer = select(is_paused & ~saved.is_primal_dual(before), before, anew)
+            outer = select(is_paused & ~resuming.is_primal_dual(before), before, anew)
         inner = dataclasses.replace(self._inner(call, outer), resume=resume and resume.solve)
         state, caps = solve.open_state(inner)
         is_valid = self.rows.limits().are_valid()
@@ -89,36 +89,36 @@ class Multipliers:
         flat = vec.ravel(call.x0)
         active = jnp.zeros(len(flat) + self.rows.layout.size, jnp.int32)
         duals = Duals(outer.multipliers, active, jnp.ones_like(flat), outer.offset)
-        return Running(state, caps, outer._replace(status=status), duals, outer.error)
+        return MultipliersState(state, caps, outer._replace(status=status), duals, outer.error)
 
-    def _of_round(self, running: Running, pause: Any = NO_LIMIT) -> Caps:
+    def _of_round(self, running: MultipliersState, pause: Any = NO_LIMIT) -> Caps:
         """The first round is over before its first evaluation."""
         (nit, nfev), last_step = running.caps, running.outer.last_step
         return Caps(jnp.minimum(nit, last_step), jnp.minimum(nfev, pause))
 
-    def _is_inside_a_round(self, call: Call, running: Running) -> Array:
+    def _is_inside_a_round(self, call: Call, running: MultipliersState) -> Array:
         state, outer = running.state, running.outer
         is_open = solve.is_open(call, state, self._of_round(running))
         return is_open & (outer.last_step >= 0) & (outer.status == Status.RUNNING.value)
 
-    def is_open(self, call: Call, running: Running) -> Array:
+    def is_open(self, call: Call, running: MultipliersState) -> Array:
         state, caps, outer = running[:3]
         has_steps = (state.nit < caps.nit) | ~state.running | state.starting
         is_able = self._is_inside_a_round(call, running) | has_steps
         return (outer.status == Status.RUNNING.value) & (state.nfev < caps.nfev) & is_able
 
-    def can_tick(self, call: Call, running: Running) -> Array:
+    def can_tick(self, call: Call, running: MultipliersState) -> Array:
         can_descend = descend.can_descend(running.state, self._of_round(running))
         return can_descend & self._is_inside_a_round(call, running) & self.is_open(call, running)
 
-    def tick(self, call: Call, running: Running) -> Running:
+    def tick(self, call: Call, running: MultipliersState) -> MultipliersState:
         state = descend.tick(self._inner(call, running.outer), running.state)
         return running._replace(state=vec.cast_like(state, running.state))
 
     def verifies(self, call: Call) -> bool:
         return True
 
-    def verify(self, call: Call, running: Running) -> Running:
+    def verify(self, call: Call, running: MultipliersState) -> MultipliersState:
         state, caps, outer = running[:3]
         nfev = jnp.where(self._is_inside_a_round(call, running), caps.nfev, -1)
         state = solve.verify(self._inner(call, outer), state, caps._replace(nfev=nfev))
@@ -126,29 +126,29 @@ class Multipliers:
         is_over = self.is_open(call, running) & ~self._is_inside_a_round(call, running)
         return seldom(is_over, lambda now: self._next_round(call, now, is_over), running)
 
-    def _next_round(self, call: Call, running: Running, is_wanted: Array) -> Running:
+    def _next_round(
+        self, call: Call, running: MultipliersState, is_wanted: Array
+    ) -> MultipliersState:
         state, caps, outer = running[:3]
         space, learner = call.problem.space, call.stepper.learner
         x, start = space.sides.clip(state.point.x), space.sides.clip(call.x0)
-        program = Raveled(call.problem, self.rows, x, self._is_dense(call))
-        at = program.sample(vec.ravel(x))
+        nlp = Raveled(call.problem, self.rows, x, self._is_dense(call))
+        at = nlp.sample(vec.ravel(x))
         gaps, y, _ = self._merit(call, outer).implied(at.rows)
         # A doubt of the round's own check is for the test to settle.
         status = first_of((state.has_claim, Status.CONVERGED), otherwise=state.status)
-        ended = Round(outer, status, x, program.model(at, self.rows.zeros()), y, gaps)
-        after = rounds.following(
-            program, ended, start, learner.uses_hessian or learner.uses_residuals
-        )
+        ended = Round(outer, status, x, nlp.model(at, self.rows.zeros()), y, gaps)
+        after = rounds.following(nlp, ended, start, learner.uses_hessian or learner.uses_residuals)
         status = first_of(*((status == s.value, s) for s in _FINAL), otherwise=after.status)
 
         y = jnp.where(ended.is_first, outer.multipliers, y)
         is_near = jnp.where(ended.is_first, call.resume is not None, ended.error <= _NEAR)
         is_due = is_wanted & is_near & (status != Status.STOPPED.value) & at.is_finite
         is_due &= ended.status != Status.PLATEAU.value
-        past_lengths = jnp.maximum(rounds.typical(program, ended.model), jnp.abs(vec.ravel(start)))
+        past_lengths = jnp.maximum(rounds.typical(nlp, ended.model), jnp.abs(vec.ravel(start)))
         verdict = optimality.examine(
-            program,
-            Candidate(at.x, y, optimality.guess_from(program, at.x, y), past_lengths),
+            nlp,
+            KktPoint(at.x, y, optimality.guess_from(nlp, at.x, y), past_lengths),
             solve.typed(call).rule.tolerances[0],
             jnp.where(is_due, caps.nfev - state.nfev - 1, 0),
         )
@@ -162,9 +162,9 @@ class Multipliers:
         last_step = state.nit + jnp.minimum(steps, NO_LIMIT - state.nit)
         after = after._replace(last_step=jnp.where(after.last_step < 0, -1, last_step))
         is_saddle = verdict.outcome == SADDLE
-        after = after._replace(x=select(is_saddle, program.tree(verdict.at.x), after.x))
+        after = after._replace(x=select(is_saddle, nlp.tree(verdict.at.x), after.x))
         found = outer._replace(
-            x=select(passed, program.tree(verdict.at.x), x),
+            x=select(passed, nlp.tree(verdict.at.x), x),
             multipliers=jnp.where(passed, verdict.multipliers, y),
             units=after.units,
         )
@@ -181,15 +181,15 @@ class Multipliers:
             history=state.history,
         )
         duals = Duals(after.multipliers, verdict.active, verdict.lengths, verdict.shift)
-        return Running(again, caps, after, duals, verdict.accuracy)
+        return MultipliersState(again, caps, after, duals, verdict.accuracy)
 
-    def pulse(self, call: Call, running: Running) -> Pulse:
+    def pulse(self, call: Call, running: MultipliersState) -> Pulse:
         pulse = solve.Rounds().pulse(call, running[:2])
         return pulse._replace(
             is_open=self.is_open(call, running), value=running.state.point.aux.value
         )
 
-    def report(self, call: Call, running: Running) -> Result:
+    def report(self, call: Call, running: MultipliersState) -> Result:
         state, caps, outer, duals, accuracy = running
         is_running, space = outer.status == Status.RUNNING.value, call.problem.space
         spent = first_of((state.nit >= caps.nit, Status.MAXITER), otherwise=Status.MAXFEV)
@@ -213,7 +213,7 @@ class Multipliers:
             accuracy=jnp.where(verified, accuracy, call.monitor.missing),
             verified=verified,
             hess_inv=None,
-            packed_state=saved.packed(state, outer) if call.keep_state else None,
+            packed_state=resuming.packed(state, outer) if call.keep_state else None,
             active_mask=space.sides.active_mask(found.x, slopes),
             multipliers=duals._replace(multipliers=y),
             violation=jnp.max(violation),

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._constraints.program import beside
+from jaxls._constraints.raveled import beside
 from jaxls._constraints.rows import Limits, Rows
 from jaxls._core.parts import part
 from jaxls._linalg import linalg

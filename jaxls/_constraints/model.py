@@ -4,7 +4,6 @@ A bound is treated as a row whose function is x itself. So arrays of n + m entri
 variables first, and then the constraints.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -12,12 +11,11 @@ from jax import Array, lax
 
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import matmul, quotient
+from jaxls._problem.autodiff import Flat
 
-ULPS = 4  # units of rounding that a function's terms may leave in it
+TERM_ULPS = 4  # units of rounding that a function's terms may leave in it
 _CLEAR = 4  # times its rounding, from which a violation is a fact
 _PROBES = 4  # of random signs, which size a sum of terms. One alone may cancel.
-
-Flat = Callable[[Array], Array]
 
 
 class Matrix(NamedTuple):
@@ -35,7 +33,7 @@ class Matrix(NamedTuple):
         return Matrix(self.entries.T)
 
 
-class Products(NamedTuple):
+class MatrixFree(NamedTuple):
     """A matrix that is too large to form."""
 
     times: Flat
@@ -46,8 +44,8 @@ class Products(NamedTuple):
         return jnp.max(lax.map(probe, jnp.arange(_PROBES, dtype=jnp.int32)), axis=0)
 
     @property
-    def T(self) -> "Products":
-        return Products(times=self.transposed, transposed=self.times)
+    def T(self) -> "MatrixFree":
+        return MatrixFree(times=self.transposed, transposed=self.times)
 
 
 class Sample(NamedTuple):
@@ -69,7 +67,7 @@ class Sample(NamedTuple):
         return jnp.all(jnp.isfinite(self.levels)) & jnp.isfinite(self.value)
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     at: Sample
     multipliers: Array  # y, of the constraints
     jacobian: Any  # A
@@ -89,8 +87,8 @@ class Model(NamedTuple):
         return jnp.abs(self.at.rows) + self.jacobian.terms(sizes)
 
 
-class Program(Protocol):
-    """The user's problem: least f(x) with lower ≤ (x, c(x)) ≤ upper."""
+class Nlp(Protocol):
+    """The user's nonlinear program: least f(x) with lower ≤ (x, c(x)) ≤ upper."""
 
     @property
     def lower(self) -> Array: ...
@@ -110,7 +108,7 @@ class Program(Protocol):
 
     def sample(self, x: Array, /) -> Sample: ...
 
-    def model(self, at: Sample, multipliers: Array, weight: Any = 1, /) -> Model:
+    def model(self, at: Sample, multipliers: Array, weight: Any = 1, /) -> LocalModel:
         """Of the Lagrangian weight·f − y·c."""
 
     def moved(self, x: Array, step: Array, /) -> Array:
@@ -119,29 +117,29 @@ class Program(Protocol):
     def sizes(self, x: Array, /) -> Array: ...
 
 
-def violations(program: Program, at: Sample) -> Array:
+def violations(nlp: Nlp, at: Sample) -> Array:
     levels = at.levels
-    return jnp.abs(levels - jnp.clip(levels, program.lower, program.upper))[len(at.x) :]
+    return jnp.abs(levels - jnp.clip(levels, nlp.lower, nlp.upper))[len(at.x) :]
 
 
-def rounding(program: Program, model: Model) -> Array:
+def rounding(nlp: Nlp, model: LocalModel) -> Array:
     """In each row."""
-    return ULPS * program.eps * model.row_terms(program.sizes(model.at.x))
+    return TERM_ULPS * nlp.eps * model.row_terms(nlp.sizes(model.at.x))
 
 
-def is_violated(program: Program, model: Model) -> Array:
-    return violations(program, model.at) > _CLEAR * rounding(program, model)
+def is_violated(nlp: Nlp, model: LocalModel) -> Array:
+    return violations(nlp, model.at) > _CLEAR * rounding(nlp, model)
 
 
-def lengths(program: Program, model: Model) -> Array:
+def lengths(nlp: Nlp, model: LocalModel) -> Array:
     """For each variable, the move that changes f or some row by as much as its terms add up to.
 
     Unlike |x|, this is not 0 for a variable that happens to be. It is 0 if nothing gives a length.
     """
-    at, n, sizes = model.at, len(model.at.x), program.sizes(model.at.x)
+    at, n, sizes = model.at, len(model.at.x), nlp.sizes(model.at.x)
     if not isinstance(model.jacobian, Matrix):
         return jnp.maximum(sizes, jnp.mean(sizes))
-    gaps = jnp.minimum(jnp.abs(at.levels - program.lower), jnp.abs(at.levels - program.upper))
+    gaps = jnp.minimum(jnp.abs(at.levels - nlp.lower), jnp.abs(at.levels - nlp.upper))
     units = model.jacobian.terms(sizes) + gaps[n:]
     energy = jnp.sum(sizes * (jnp.abs(at.grad) + model.hessian.terms(sizes)))
     bends = jnp.max(jnp.where(jnp.eye(n, dtype=bool), jnp.abs(model.hessian.entries), 0), axis=1)
@@ -155,5 +153,5 @@ def lengths(program: Program, model: Model) -> Array:
     rates = jnp.maximum(rates, jnp.sqrt(quotient(bends, energy)))
     # A length that would round x away comes from a slope that is itself only rounding.
     found = quotient(1, rates)
-    found = jnp.where(program.eps * found > jnp.maximum(jnp.max(sizes), 1), 0, found)
-    return jnp.minimum(jnp.maximum(found, sizes), (program.upper - program.lower)[:n])
+    found = jnp.where(nlp.eps * found > jnp.maximum(jnp.max(sizes), 1), 0, found)
+    return jnp.minimum(jnp.maximum(found, sizes), (nlp.upper - nlp.lower)[:n])

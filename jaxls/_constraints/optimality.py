@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxls._constraints import kkt
-from jaxls._constraints.model import ULPS, Model, Program, Sample, lengths, violations
+from jaxls._constraints.model import TERM_ULPS, LocalModel, Nlp, Sample, lengths, violations
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom, select
@@ -35,14 +35,14 @@ _SLOW = 8  # steps, from which they have not converged as Newton's do at a regul
 _PROBES = 0.05, -0.05, 0.5, -0.5  # lengths along the weakest direction
 
 
-class Candidate(NamedTuple):
+class KktPoint(NamedTuple):
     x: Array
     multipliers: Array
     active: Array  # −1 at the lower limit, 1 at the upper, and otherwise 0
     lengths: Array  # that the solve has seen. They matter only where the answer is 0.
 
 
-class Verdict(NamedTuple):
+class KktVerdict(NamedTuple):
     outcome: Array
     at: Sample
     multipliers: Array
@@ -70,8 +70,8 @@ class _Weakness(NamedTuple):
     margin: Array  # a fall in f that rounding cannot explain
 
 
-class _Search(NamedTuple):
-    verdict: Verdict
+class _Examination(NamedTuple):
+    verdict: KktVerdict
     x: Array  # to look at next
     shift: Array
     last: _Last
@@ -85,12 +85,12 @@ class _Allowance(NamedTuple):
     levels: Array
 
 
-def _effect(model: Model, step: Array, change: Array) -> Array:
+def _effect(model: LocalModel, step: Array, change: Array) -> Array:
     on_slopes = model.hessian.times(step) - model.jacobian.T.times(change)
     return jnp.concatenate([on_slopes, model.jacobian.times(step)])
 
 
-def _noise(model: Model, now: Array, last: _Last) -> Array:
+def _noise(model: LocalModel, now: Array, last: _Last) -> Array:
     """What the last step did that the derivatives at neither of its ends can explain."""
     bend = jnp.abs(_effect(model, last.step, last.change) - last.expected)
     unexplained = jnp.abs(now - last.before - last.expected) - bend
@@ -98,28 +98,28 @@ def _noise(model: Model, now: Array, last: _Last) -> Array:
 
 
 def typical_lengths(
-    program: Program, model: Model, past_lengths: Array, is_slow: Any
+    nlp: Nlp, model: LocalModel, past_lengths: Array, is_slow: Any
 ) -> tuple[Array, Array]:
     """Lengths that are never 0, and the sizes by which x is rounded.
 
     Steps toward an answer of 0 never end by themselves. Only then do `past_lengths` count.
     """
-    x, own = model.at.x, lengths(program, model)
+    x, own = model.at.x, lengths(nlp, model)
     past_lengths = jnp.where(is_slow | (own == 0), jnp.minimum(past_lengths, 1), 0)
-    floor = program.eps**0.5 * own + program.eps * past_lengths
+    floor = nlp.eps**0.5 * own + nlp.eps * past_lengths
     # On a bound x is exact, and the derivatives may be infinite.
-    is_inside = (program.lower[: len(x)] < x) & (x < program.upper[: len(x)])
-    return jnp.maximum(own, past_lengths), program.sizes(x) + jnp.where(is_inside, floor, 0)
+    is_inside = (nlp.lower[: len(x)] < x) & (x < nlp.upper[: len(x)])
+    return jnp.maximum(own, past_lengths), nlp.sizes(x) + jnp.where(is_inside, floor, 0)
 
 
-def active_system(model: Model, typical: Array, active: Array, shift: Any) -> kkt.System:
+def active_system(model: LocalModel, typical: Array, active: Array, shift: Any) -> kkt.System:
     n, units = len(typical), kkt.curvatures(model, typical)
     compliance = jnp.where(active[n:] != 0, 0, jnp.inf).astype(units.dtype)
     return kkt.system(model, units, jnp.where(active[:n] != 0, jnp.inf, shift * units), compliance)
 
 
 def _allowance(
-    model: Model, noise: Array, sizes: Array, typical: Array, is_free: Array, eps: float
+    model: LocalModel, noise: Array, sizes: Array, typical: Array, is_free: Array, eps: float
 ) -> _Allowance:
     """What rounding explains. A held variable lends none, as its slope may be infinite."""
     n, slopes = len(sizes), model.slope_terms(jnp.where(is_free, sizes, 0))
@@ -129,18 +129,18 @@ def _allowance(
     slopes += eps**0.5 * energy / typical
     # A kink or a jump would pass for noise, so noise may hide no more than half the digits.
     hidden = lambda noise, terms: jnp.minimum(2 * noise, eps**0.5 * terms)
-    rows = ULPS * eps * model.row_terms(sizes) + hidden(noise[n:], model.row_terms(typical))
+    rows = TERM_ULPS * eps * model.row_terms(sizes) + hidden(noise[n:], model.row_terms(typical))
     return _Allowance(
-        slopes=ULPS * eps * slopes + hidden(noise[:n], model.slope_terms(free_typical)),
+        slopes=TERM_ULPS * eps * slopes + hidden(noise[:n], model.slope_terms(free_typical)),
         levels=jnp.concatenate([jnp.zeros_like(sizes), rows]),
     )
 
 
 def _next_guess(
-    program: Program, at: Sample, active: Array, move: Array, forces: Array, allowed: _Allowance
+    nlp: Nlp, at: Sample, active: Array, move: Array, forces: Array, allowed: _Allowance
 ) -> Array:
     """Drop the rows that pull, or that the step leaves slack. Add those that it meets first."""
-    lower, upper, to = program.lower, program.upper, at.levels + move
+    lower, upper, to = nlp.lower, nlp.upper, at.levels + move
     signs = active.astype(forces.dtype)
     pulls = forces * signs > jnp.concatenate([allowed.slopes, jnp.zeros_like(at.rows)])
     slack = lambda levels: signs * (jnp.where(active > 0, upper, lower) - levels)
@@ -159,22 +159,20 @@ def _next_guess(
 
 
 def _look(
-    program: Program, past_lengths: Array, gtol: Any, budget: Array, search: _Search
-) -> _Search:
+    nlp: Nlp, past_lengths: Array, gtol: Any, budget: Array, test: _Examination
+) -> _Examination:
     """Judge the point. Then take a step, or change the guess or the shift."""
-    verdict, last, shift, eps = search.verdict, search.last, search.shift, program.eps
-    (lower, upper), n, active = (program.lower, program.upper), len(past_lengths), verdict.active
+    verdict, last, shift, eps = test.verdict, test.last, test.shift, nlp.eps
+    (lower, upper), n, active = (nlp.lower, nlp.upper), len(past_lengths), verdict.active
     limits, is_free = jnp.where(active > 0, upper, lower), active[:n] == 0
-    x = jnp.where(is_free, search.x, limits[:n])
+    x = jnp.where(is_free, test.x, limits[:n])
     is_new = jnp.any(x != verdict.at.x) | (verdict.evaluations == 0)
     is_affordable = ~is_new | (verdict.evaluations < budget)
-    at = seldom(is_new & is_affordable, lambda _: program.sample(x), verdict.at)
-    model = program.model(at, verdict.multipliers)
-    is_slow = (verdict.evaluations >= _SLOW) | (search.misses > 0)
-    residual, (typical, sizes) = (
-        model.residual,
-        typical_lengths(program, model, past_lengths, is_slow),
-    )
+    at = seldom(is_new & is_affordable, lambda _: nlp.sample(x), verdict.at)
+    model = nlp.model(at, verdict.multipliers)
+    is_slow = (verdict.evaluations >= _SLOW) | (test.misses > 0)
+    residual = model.residual
+    typical, sizes = typical_lengths(nlp, model, past_lengths, is_slow)
     now = jnp.concatenate([residual, at.rows])
     allowed = _allowance(model, _noise(model, now, last), sizes, typical, is_free, eps)
 
@@ -197,29 +195,29 @@ def _look(
     step, change = system.solve(-residual, gaps[n:])
     effect, multipliers = _effect(model, step, -change), model.multipliers - change
     length, before = (vec.max_abs((v / typical,)) for v in (step, last.step))
-    accuracy = vec.max_abs((step / (program.sizes(x) + eps**0.25 * typical),))
-    is_short = (accuracy <= ULPS * eps) | (last.is_taken & ((accuracy <= eps**0.25) | (gtol >= 0)))
-    is_sound = system.least_pivot > jnp.where(shift > 0, 0, _SINGULAR * program.curvature_eps)
-    move, forces = (
-        jnp.concatenate([step, effect[n:]]),
-        jnp.concatenate([residual + effect[:n], multipliers]),
+    accuracy = vec.max_abs((step / (nlp.sizes(x) + eps**0.25 * typical),))
+    is_short = (accuracy <= TERM_ULPS * eps) | (
+        last.is_taken & ((accuracy <= eps**0.25) | (gtol >= 0))
     )
-    guess = _next_guess(program, at, active, move, forces, allowed)
+    is_sound = system.least_pivot > jnp.where(shift > 0, 0, _SINGULAR * nlp.curvature_eps)
+    move = jnp.concatenate([step, effect[n:]])
+    forces = jnp.concatenate([residual + effect[:n], multipliers])
+    guess = _next_guess(nlp, at, active, move, forces, allowed)
     guess = jnp.where(is_sound & ~is_swamped, guess, active)
     is_revised = is_swamped | jnp.any(guess != active)
 
     # Beside a curved valley of minima the curvature is negative, by as much as x is off it. So a
     # larger shift may lead to a point, but only the least can pass it.
-    least = program.curvature_eps**0.5
+    least = nlp.curvature_eps**0.5
     steps = is_sound & ~is_revised & ~(holds & (shift > least))
     next_shift = first_of(
         (~is_sound, jnp.maximum(jnp.where(shift < 1e-4, 100, 10) * shift, least)),
         (holds | (shift <= least), 0.0),
         otherwise=jnp.clip(jnp.sqrt(length), least, shift),
     )
-    misses = search.misses + vec.count(steps & last.is_taken & ~(length < _SHRINKS * before))
+    misses = test.misses + vec.count(steps & last.is_taken & ~(length < _SHRINKS * before))
     is_far = vec.max_abs((step / jnp.maximum(typical, past_lengths),)) > _REACH
-    guesses = search.guesses + vec.count(is_revised)
+    guesses = test.guesses + vec.count(is_revised)
     is_lost = (misses >= _MAX_MISSES) | (guesses > _MAX_GUESSES) | (verdict.hessians >= _MAX_LOOKS)
     outcome = first_of(
         (~is_affordable, SPENT),
@@ -241,16 +239,16 @@ def _look(
         inward = jnp.where(is_loose, -signs * typical, 0)
         load = jnp.where(jnp.any(is_loose), 0, load)
         direction = inward + system.solve(load, -model.jacobian.times(inward))[0]
-        margin = eps**0.75 * jnp.sum(energies) + ULPS * eps * jnp.abs(at.value)
+        margin = eps**0.75 * jnp.sum(energies) + TERM_ULPS * eps * jnp.abs(at.value)
         return _Weakness(quotient(direction, vec.max_abs((direction / typical,))), margin)
 
     is_weak = (outcome == PASSED) & ((shift > 0) | is_faint | jnp.any(is_loose) | is_slow)
     steps, guess = steps & (outcome == _OPEN), jnp.where(outcome == _OPEN, guess, active)
-    to, keeps = program.moved(x, step), (guess[n:] != 0) & ~is_swamped
+    to, keeps = nlp.moved(x, step), (guess[n:] != 0) & ~is_swamped
     expected = _effect(model, to - x, -change)
     taken = _Last(step=to - x, change=-change, before=now, expected=expected, is_taken=steps)
-    return _Search(
-        verdict=Verdict(
+    return _Examination(
+        verdict=KktVerdict(
             outcome=outcome,
             at=at,
             multipliers=jnp.where(keeps, jnp.where(steps, multipliers, model.multipliers), 0),
@@ -267,28 +265,28 @@ def _look(
         last=select(steps, taken, last._replace(is_taken=last.is_taken & ~is_revised)),
         misses=misses,
         guesses=guesses,
-        weakness=seldom(is_weak, weakness, search.weakness),
+        weakness=seldom(is_weak, weakness, test.weakness),
     )
 
 
-def _probed(program: Program, verdict: Verdict, weakness: _Weakness, budget: Array) -> Verdict:
+def _probed(nlp: Nlp, verdict: KktVerdict, weakness: _Weakness, budget: Array) -> KktVerdict:
     """Where curvature vanishes, only values can tell a minimum from x³ or −x⁴."""
-    at, missed = verdict.at, violations(program, verdict.at)
+    at, missed = verdict.at, violations(nlp, verdict.at)
     prices = jnp.where(verdict.active[len(at.x) :] != 0, 2 * jnp.abs(verdict.multipliers), jnp.inf)
-    nudge = ULPS * program.eps * at.x * vec.noise_like((at.x,))[0]
+    nudge = TERM_ULPS * nlp.eps * at.x * vec.noise_like((at.x,))[0]
     steps = jnp.concatenate(
         [nudge[None], jnp.outer(jnp.array(_PROBES, at.x.dtype), weakness.direction)]
     )
 
     def probe(number: Array, lowest: tuple[Array, Array]) -> tuple[Array, Array]:
         """By an exact penalty function. The first is for noise, which makes the rise NaN."""
-        there = program.sample(program.moved(at.x, steps[number]))
-        more = violations(program, there) - missed
+        there = nlp.sample(nlp.moved(at.x, steps[number]))
+        more = violations(nlp, there) - missed
         change = (there.value - at.value).astype(more.dtype)
         rise = change + jnp.sum(jnp.where(more <= 0, 0, prices * more))
         by_slopes = jnp.sum((jnp.abs(at.grad) + jnp.abs(there.grad)) * jnp.abs(there.x - at.x))
         # If the last digits of x leave f under a third of its own, rounding has dug the minimum.
-        allowed = program.eps ** (1 / 3) * jnp.abs(at.value) + weakness.margin + by_slopes
+        allowed = nlp.eps ** (1 / 3) * jnp.abs(at.value) + weakness.margin + by_slopes
         is_noise = jnp.abs(change) > allowed
         found = select(rise < lowest[0], (rise, there.x), lowest)
         return select(number == 0, (jnp.where(is_noise, jnp.nan, lowest[0]), at.x), found)
@@ -306,22 +304,22 @@ def _probed(program: Program, verdict: Verdict, weakness: _Weakness, budget: Arr
     )
 
 
-def guess_from(program: Program, x: Array, multipliers: Array) -> Array:
+def guess_from(nlp: Nlp, x: Array, multipliers: Array) -> Array:
     """The bounds that x is on, and the rows that have a multiplier."""
-    on_bounds = vec.count(x >= program.upper[: len(x)]) - vec.count(x <= program.lower[: len(x)])
+    on_bounds = vec.count(x >= nlp.upper[: len(x)]) - vec.count(x <= nlp.lower[: len(x)])
     return jnp.concatenate([on_bounds, vec.count(multipliers < 0) - vec.count(multipliers > 0)])
 
 
-def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) -> Verdict:
+def examine(nlp: Nlp, candidate: KktPoint, gtol: Any, budget: Array) -> KktVerdict:
     """`gtol`, unless it is negative, is a slope that counts as 0. `budget` is of evaluations."""
-    (x, y, active, past_lengths), lower, upper = candidate, program.lower, program.upper
+    (x, y, active, past_lengths), lower, upper = candidate, nlp.lower, nlp.upper
     active = jnp.where(jnp.isfinite(jnp.where(active > 0, upper, lower)), active, 0)
     pushes = (lower == upper)[len(x) :] | (active[len(x) :].astype(y.dtype) * y < 0)
     none, zero, both = jnp.int32(0), jnp.zeros((), x.dtype), jnp.zeros_like(lower)
-    start = _Search(
-        verdict=Verdict(
+    start = _Examination(
+        verdict=KktVerdict(
             outcome=first_of((budget > 0, _OPEN), otherwise=SPENT),
-            at=program.blank(x),
+            at=nlp.blank(x),
             multipliers=jnp.where(pushes, y, 0),
             active=jnp.where(lower == upper, -1, active).astype(jnp.int32),
             grad_norm=zero + jnp.inf,
@@ -338,7 +336,7 @@ def examine(program: Program, candidate: Candidate, gtol: Any, budget: Array) ->
         guesses=none,
         weakness=_Weakness(direction=jnp.zeros_like(x), margin=zero),
     )
-    look = lambda search: vec.cast_like(_look(program, past_lengths, gtol, budget, search), start)
-    end = lax.while_loop(lambda search: search.verdict.outcome == _OPEN, look, start)
-    probed = lambda verdict: _probed(program, verdict, end.weakness, budget)
+    look = lambda test: vec.cast_like(_look(nlp, past_lengths, gtol, budget, test), start)
+    end = lax.while_loop(lambda test: test.verdict.outcome == _OPEN, look, start)
+    probed = lambda verdict: _probed(nlp, verdict, end.weakness, budget)
     return seldom(jnp.any(end.weakness.direction != 0), probed, end.verdict)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxls._constraints import course as courses
-from jaxls._constraints import derivatives, ending, saved
+from jaxls._constraints import derivatives, ending, resuming
 from jaxls._constraints.course import Course
 from jaxls._constraints.interior import DIRECTION
 from jaxls._constraints.model import violations
-from jaxls._constraints.program import Raveled
+from jaxls._constraints.raveled import Raveled
 from jaxls._constraints.rows import Rows
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
@@ -30,7 +30,7 @@ MAX_UNKNOWNS = 2048
 MAX_ENTRIES = 2**24  # of the Jacobian
 
 
-class Running(NamedTuple):
+class PrimalDualState(NamedTuple):
     course: Course
     caps: Caps
     history: History | None
@@ -46,21 +46,21 @@ def _history(call: Call, course: Course) -> History | None:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), before, fresh)
 
 
-def _show(call: Call, program: Raveled, running: Running, after: Course) -> Running:
+def _show(call: Call, nlp: Raveled, running: PrimalDualState, after: Course) -> PrimalDualState:
     """Show a new point to the history, the callback and the user's stopping test."""
     monitor, before, it = call.monitor, running.course, after.iterate
     at, moved, search = it.model.at, after.nit > before.nit, before.iterate.search
     iterate = Iterate(
-        x=call.treedef.unflatten(program.tree(at.x)),
+        x=call.treedef.unflatten(nlp.tree(at.x)),
         fun=at.value,
-        jac=call.treedef.unflatten(vec.conj(program.tree(at.grad))),
+        jac=call.treedef.unflatten(vec.conj(nlp.tree(at.grad))),
         aux=at.aux,
         grad_norm=after.grad_norm,
         step=search.step,
         nit=after.nit,
         nfev=after.nfev,
     )
-    row = History(at.value, iterate.grad_norm, search.step, search.trials + 1, program.tree(at.x))
+    row = History(at.value, iterate.grad_norm, search.step, search.trials + 1, nlp.tree(at.x))
     history = monitoring.record(running.history, row, after.nit, moved | (before.nfev == 0))
     monitor.notify(iterate, moved)
     if monitor.stop is not None:
@@ -74,53 +74,51 @@ class PrimalDual:
     rows: Rows
     warm: Array | None = None  # multipliers to begin with
 
-    def _program(self, call: Call) -> Raveled:
+    def _nlp(self, call: Call) -> Raveled:
         return Raveled(call.problem, self.rows, call.x0, is_dense=True)
 
-    def begin(self, call: Call) -> Running:
-        program, sides = self._program(call), call.problem.space.sides
+    def begin(self, call: Call) -> PrimalDualState:
+        nlp, sides = self._nlp(call), call.problem.space.sides
         if call.resume is not None:
-            course = saved.resumed_course(call, program)
+            course = resuming.resumed_course(call, nlp)
         else:
             x = vec.ravel(call.problem.space.settle(call.x0, jnp.asarray(False)))
-            course = courses.begin(
-                program, x, self.rows.zeros() if self.warm is None else self.warm
-            )
+            course = courses.begin(nlp, x, self.rows.zeros() if self.warm is None else self.warm)
         is_valid = self.rows.limits().are_valid() & sides.are_valid()
         status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
         pairs = zip((course.nit, course.nfev), call.budgets, strict=True)
         caps = Caps(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
-        return Running(course._replace(status=status), caps, _history(call, course))
+        return PrimalDualState(course._replace(status=status), caps, _history(call, course))
 
-    def is_open(self, call: Call, running: Running) -> Array:
+    def is_open(self, call: Call, running: PrimalDualState) -> Array:
         course, caps, _ = running
         within = (course.nit < caps.nit) & (course.nfev < caps.nfev)
         return (course.status == Status.RUNNING.value) & (within | course.is_new)
 
-    def can_tick(self, call: Call, running: Running) -> Array:
+    def can_tick(self, call: Call, running: PrimalDualState) -> Array:
         return self.is_open(call, running) & (running.course.iterate.stage <= DIRECTION)
 
-    def tick(self, call: Call, running: Running) -> Running:
-        program = self._program(call)
-        return _show(call, program, running, courses.tick(program, running.course))
+    def tick(self, call: Call, running: PrimalDualState) -> PrimalDualState:
+        nlp = self._nlp(call)
+        return _show(call, nlp, running, courses.tick(nlp, running.course))
 
     def verifies(self, call: Call) -> bool:
         return True
 
-    def verify(self, call: Call, running: Running) -> Running:
-        program, gtol = self._program(call), solve.typed(call).rule.tolerances[0]
+    def verify(self, call: Call, running: PrimalDualState) -> PrimalDualState:
+        nlp, gtol = self._nlp(call), solve.typed(call).rule.tolerances[0]
         is_due = self.is_open(call, running) & (running.course.iterate.stage > DIRECTION)
         is_warm = self.warm is not None or call.resume is not None
 
-        def verified(now: Running) -> Running:
+        def verified(now: PrimalDualState) -> PrimalDualState:
             # Side by side with others, a problem with nothing due must not keep them waiting.
             budget = jnp.where(is_due, now.caps.nfev - now.course.nfev, 0)
-            after = courses.verify(program, now.course, is_warm, gtol, budget)
-            return _show(call, program, now, after)
+            after = courses.verify(nlp, now.course, is_warm, gtol, budget)
+            return _show(call, nlp, now, after)
 
         return seldom(is_due, verified, running)
 
-    def pulse(self, call: Call, running: Running) -> Pulse:
+    def pulse(self, call: Call, running: PrimalDualState) -> Pulse:
         course, it = running.course, running.course.iterate
         return Pulse(
             is_open=self.is_open(call, running),
@@ -131,8 +129,8 @@ class PrimalDual:
             grad_norm=course.grad_norm,
         )
 
-    def report(self, call: Call, running: Running) -> Result:
-        (course, caps, history), program = running, self._program(call)
+    def report(self, call: Call, running: PrimalDualState) -> Result:
+        (course, caps, history), nlp = running, self._nlp(call)
         it, rule, missing = course.iterate, solve.typed(call).rule, call.monitor.missing
         at, grad_norm = it.model.at, course.grad_norm
         is_running, passed = (course.status == s.value for s in (Status.RUNNING, Status.CONVERGED))
@@ -142,15 +140,15 @@ class PrimalDual:
             (is_running, Status.MAXFEV),
             otherwise=course.status,
         )
-        x, success = program.tree(at.x), rule.is_success(status)
+        x, success = nlp.tree(at.x), rule.is_success(status)
         verified = success & (not isinstance(rule, Tolerances))
         runs_away = (status == Status.UNBOUNDED.value) | (status == Status.PLATEAU.value)
         least = jnp.where(runs_away, LEADING * vec.max_abs(x), jnp.inf)
-        state = saved.pack_course(call, program, course, history) if call.keep_state else None
+        state = resuming.pack_course(call, nlp, course, history) if call.keep_state else None
         return Result(
             x=x,
             fun=jnp.where(course.nfev > 0, at.value, missing),
-            jac=vec.conj(program.tree(at.grad)),
+            jac=vec.conj(nlp.tree(at.grad)),
             aux=at.aux,
             success=success,
             status=status,
@@ -164,11 +162,11 @@ class PrimalDual:
             history=history,
             packed_state=state,
             runaway=vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x),
-            active_mask=call.problem.space.sides.active_mask(x, program.tree(it.model.residual)),
+            active_mask=call.problem.space.sides.active_mask(x, nlp.tree(it.model.residual)),
             verified=verified,
             multipliers=ending.Duals(it.model.multipliers, it.active, it.lengths, it.shift),
-            violation=jnp.max(violations(program, at)),
-            violated=~success & courses.at_fault(program, course),
+            violation=jnp.max(violations(nlp, at)),
+            violated=~success & courses.at_fault(nlp, course),
         )
 
     def differentiable(self, call: Call, result: Result) -> Result:

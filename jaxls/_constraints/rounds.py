@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxls._constraints.model import Model, Program, is_violated, lengths, violations
+from jaxls._constraints.model import LocalModel, Nlp, is_violated, lengths, violations
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
@@ -68,7 +68,7 @@ class Round(NamedTuple):
     before: Outer
     status: Array  # of its solve, which is `RUNNING` if it ran out of steps
     x: Vector
-    model: Model  # of f alone
+    model: LocalModel  # of f alone
     multipliers: Array  # that the merit implies
     gaps: Array
 
@@ -81,25 +81,25 @@ class Round(NamedTuple):
         return jnp.max(jnp.abs(self.gaps) / self.before.units)
 
 
-def typical(program: Program, model: Model) -> Array:
-    found = lengths(program, model)
+def typical(nlp: Nlp, model: LocalModel) -> Array:
+    found = lengths(nlp, model)
     return jnp.where(found > 0, found, 1)
 
 
-def _is_least_violation(program: Program, ended: Round, sizes: Array, is_wanted: Array) -> Array:
+def _is_least_violation(nlp: Nlp, ended: Round, sizes: Array, is_wanted: Array) -> Array:
     """Whether the violated rows pull in opposite ways, or against bounds, or not at all."""
     at, jacobian, n = ended.model.at, ended.model.jacobian, len(sizes)
-    y = jnp.where(is_violated(program, ended.model), ended.multipliers, 0)
+    y = jnp.where(is_violated(nlp, ended.model), ended.multipliers, 0)
     pull = jacobian.T.times(y)
-    is_blocked = jnp.where(pull > 0, at.x >= program.upper[:n], at.x <= program.lower[:n])
-    cost = jnp.sum(jnp.abs(y) * violations(program, at))
+    is_blocked = jnp.where(pull > 0, at.x >= nlp.upper[:n], at.x <= nlp.lower[:n])
+    cost = jnp.sum(jnp.abs(y) * violations(nlp, at))
     left = jnp.abs(jacobian.T.times(ended.multipliers))
     is_level = left <= _CANCELS * (jacobian.T.terms(ended.multipliers) + cost / sizes)
     cancels = left <= _CANCELS * jacobian.T.terms(ended.multipliers)
 
     def is_lower(number: Array, found: Array) -> Array:
         step = vec.noise_like((sizes,), number // 2)[0] * sizes * jnp.where(number % 2, -0.1, 0.1)
-        rows = program.sample(program.moved(at.x, step.astype(sizes.dtype))).rows
+        rows = nlp.sample(nlp.moved(at.x, step.astype(sizes.dtype))).rows
         return found | (jnp.sum(y * (rows - at.rows)) > 0)
 
     # A slope that is merely small beside the violation may be a saddle's, or a plateau's.
@@ -108,11 +108,11 @@ def _is_least_violation(program: Program, ended: Round, sizes: Array, is_wanted:
     return is_wanted & (cost > 0) & jnp.all(is_level | is_blocked) & ~falls
 
 
-def following(program: Program, ended: Round, start: Vector, likes_stiffness: bool) -> Outer:
+def following(nlp: Nlp, ended: Round, start: Vector, likes_stiffness: bool) -> Outer:
     """With the status of a failure, or `RUNNING`. Only the test of optimality gives a success."""
-    before, model, eps, status = ended.before, ended.model, program.eps, ended.status
-    sizes, missed = typical(program, model), violations(program, model.at)
-    violation, is_open = jnp.max(missed / before.units), jnp.any(is_violated(program, model))
+    before, model, eps, status = ended.before, ended.model, nlp.eps, ended.status
+    sizes, missed = typical(nlp, model), violations(nlp, model.at)
+    violation, is_open = jnp.max(missed / before.units), jnp.any(is_violated(nlp, model))
     # The merit falls away from the constraints, so the round is undone.
     is_worse = violation > _STRAYED * jnp.maximum(before.violation, 1)
     strayed = ~ended.is_first & is_open & (is_worse | (status == Status.UNBOUNDED.value))
@@ -132,7 +132,7 @@ def following(program: Program, ended: Round, start: Vector, likes_stiffness: bo
     stiffens = is_slow & is_open & ~is_cut_short & ~ended.is_first
     stiffness = before.penalties / before.first_penalties * jnp.where(stiffens, _STIFFEN, 1)
     multipliers = jnp.where(ended.is_first, before.multipliers, ended.multipliers)
-    offset = jnp.sum(jnp.abs(multipliers) * model.row_terms(program.sizes(model.at.x)))
+    offset = jnp.sum(jnp.abs(multipliers) * model.row_terms(nlp.sizes(model.at.x)))
     rtol = jnp.where(ended.is_first, before.rtol, jnp.minimum(before.rtol, ended.error) / _STIFFEN)
     kept = before._replace(
         multipliers=multipliers,
@@ -149,7 +149,7 @@ def following(program: Program, ended: Round, start: Vector, likes_stiffness: bo
 
     is_stiff = jnp.max(quotient(after.penalties, after.first_penalties)) > eps**-0.5
     gives_up = ((stalls >= _PATIENCE) & (is_stiff | ~is_open)) | (before.rounds >= _MAX_ROUNDS)
-    is_infeasible = _is_least_violation(program, ended, sizes, gives_up)
+    is_infeasible = _is_least_violation(nlp, ended, sizes, gives_up)
     # Too weak a first penalty may have let x wander to a local minimum of the violation.
     retries = gives_up & is_open & ~before.is_retry
     again = first_round(start, jnp.zeros_like(multipliers))

@@ -35,7 +35,7 @@ _REMEDY = (
     "Subtract an origin and convert first, as in (x - x[0]).astype(float), or call "
     'jax.config.update("jax_enable_x64", True) at start-up.'
 )
-Model = Callable[[Any, Any], Any]  # of xdata and the parameters
+OfData = Callable[[Any, Any], Any]  # of xdata and the parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ def _called(function: Closure, leaf: Any) -> Any:
     return function(leaf)
 
 
-def _in_numpy(model: Model, leaf: np.ndarray, p: Any, least_share: float) -> InNumpy | None:
+def _in_numpy(model: OfData, leaf: np.ndarray, p: Any, least_share: float) -> InNumpy | None:
     wide, dtype = InNumpy(leaf.astype(float)), jax.dtypes.canonicalize_dtype(float)
     if _is_coarse(leaf, np.float64) or (closed := _traced(lambda p: model(wide, p), p)) is None:
         return None
@@ -121,7 +121,7 @@ def _in_numpy(model: Model, leaf: np.ndarray, p: Any, least_share: float) -> InN
     return wide
 
 
-def _form_of_floats(model: Model, leaf: np.ndarray, p: Any) -> Any:
+def _form_of_floats(model: OfData, leaf: np.ndarray, p: Any) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
     if dtype == leaf.dtype or np.isnan(leaf).all() or not _is_coarse(leaf, dtype):
         return leaf
@@ -136,12 +136,12 @@ def _form_of_floats(model: Model, leaf: np.ndarray, p: Any) -> Any:
     return leaf
 
 
-def _form_of_integers(model: Model, leaf: Any, p: Any) -> tuple[Any, Any]:
+def _form_of_integers(model: OfData, leaf: Any, p: Any) -> tuple[Any, Any]:
     """The form, and for traced integers whether it is safe."""
     real, is_known = jax.dtypes.canonicalize_dtype(float), not data.is_traced(leaf)
     closed = _traced(model, leaf, p)
-    steps = [] if closed is None else integers.steps_of(closed)
-    is_label = bool(steps) and all(a.suits_labels for a in steps)
+    uses = [] if closed is None else integers.uses_of(closed)
+    is_label = bool(uses) and all(a.suits_labels for a in uses)
     floats = data.cast(leaf, real) if is_known else jax.ShapeDtypeStruct(leaf.shape, real)
     if is_label and not integers.truncates(closed):
         takes_floats = False  # and one_hot would warn of them
@@ -149,7 +149,7 @@ def _form_of_integers(model: Model, leaf: Any, p: Any) -> tuple[Any, Any]:
         takes_floats = _traced(lambda p: model(floats, p), p) is not None
     else:
         takes_floats = _traced(model, floats, p) is not None
-    may_spoil = closed is None or any(a.may_wrap or a.gives_floats for a in steps)
+    may_spoil = closed is None or any(a.may_wrap or a.gives_floats for a in uses)
     is_spoiled = lambda: trace(
         lambda a: (
             jnp.asarray(True) if closed is None else integers.is_spoiled(closed, a, _is_coarse)
@@ -162,7 +162,7 @@ def _form_of_integers(model: Model, leaf: Any, p: Any) -> tuple[Any, Any]:
         form, is_safe = call_compiled(_chosen, is_spoiled(), leaf, takes_floats)
         # A second copy of the model pays only if it computes with integers that may be large.
         is_wide = jnp.iinfo(leaf.dtype).bits > jnp.finfo(real).nmant
-        is_converted = takes_floats and not (is_wide and any(a.gives_integers for a in steps))
+        is_converted = takes_floats and not (is_wide and any(a.gives_integers for a in uses))
         return (form.floats if is_converted else form), is_safe
 
     values = np.asarray(leaf)
@@ -184,7 +184,7 @@ def _form_of_integers(model: Model, leaf: Any, p: Any) -> tuple[Any, Any]:
     )
 
 
-def in_safe_forms(model: Model, xdata: Any, p: Any) -> tuple[Any, list[Any]]:
+def in_safe_forms(model: OfData, xdata: Any, p: Any) -> tuple[Any, list[Any]]:
     """xdata for `with_arrays`, and flags that say whether its traced integers are safe."""
     treedef: Any
     (leaves, treedef), flags = jax.tree.flatten(xdata), []

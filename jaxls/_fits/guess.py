@@ -173,7 +173,7 @@ def _linear_entries(model: Any, trials: Array, box: Any) -> Array:
     return lax.fori_loop(0, n, add, jnp.zeros(n, bool))
 
 
-class _Task(NamedTuple):
+class _Fitting(NamedTuple):
     model: Any  # of the raveled parameters, in the units of the target
     target: Array
     box: tuple[Array, Array]
@@ -182,14 +182,14 @@ class _Task(NamedTuple):
     passes: int
 
 
-def _completed(task: _Task, linear: Array, p: Array) -> tuple[Array, Array]:
+def _completed(fitting: _Fitting, linear: Array, p: Array) -> tuple[Array, Array]:
     """The guess with its best linear parameters, and its cost."""
-    n, eps, size = len(p), jnp.finfo(p.dtype).eps, jnp.max(jnp.abs(task.target))
-    base, size = jnp.clip(jnp.where(linear, 0, p), *task.box), jnp.where(size > 0, size, 1)
-    steps = jnp.where(linear, _inward(base, jnp.maximum(size, jnp.abs(base)), task.box), 0)
-    values = jax.vmap(task.model)(base + jnp.eye(n + 1, n, dtype=p.dtype) * steps)
+    n, eps, size = len(p), jnp.finfo(p.dtype).eps, jnp.max(jnp.abs(fitting.target))
+    base, size = jnp.clip(jnp.where(linear, 0, p), *fitting.box), jnp.where(size > 0, size, 1)
+    steps = jnp.where(linear, _inward(base, jnp.maximum(size, jnp.abs(base)), fitting.box), 0)
+    values = jax.vmap(fitting.model)(base + jnp.eye(n + 1, n, dtype=p.dtype) * steps)
     columns = jnp.where(linear[:, None], values[:n] - values[n], 0)
-    lengths, rest = jnp.max(jnp.abs(columns), 1), (task.target - values[n]) / size
+    lengths, rest = jnp.max(jnp.abs(columns), 1), (fitting.target - values[n]) / size
     columns, units = ratio(columns, lengths[:, None]), steps * ratio(size, lengths)
 
     def improved(_: Any, before: Any) -> Any:
@@ -201,27 +201,27 @@ def _completed(task: _Task, linear: Array, p: Array) -> tuple[Array, Array]:
         left = rest - matmul(jnp.where(held, ratio(p - base, units), 0), columns)
         pulls = matmul(free, weights * left)
         wanted = base + units * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram), True), pulls)
-        p = jnp.where(held, p, jnp.clip(wanted, *task.box))
+        p = jnp.where(held, p, jnp.clip(wanted, *fitting.box))
         r, held = rest - matmul(ratio(p - base, units), columns), held | (p != wanted)
-        if task.loss is None:
+        if fitting.loss is None:
             return p, jnp.sum(r**2), weights, held
-        z = ((r * size / task.f_scale) ** 2).astype(task.loss.shapes[0].dtype)
-        costs, weights = (a.astype(p.dtype) for a in task.loss(z))
+        z = ((r * size / fitting.f_scale) ** 2).astype(fitting.loss.shapes[0].dtype)
+        costs, weights = (a.astype(p.dtype) for a in fitting.loss(z))
         return p, jnp.sum(costs), weights, held
 
     state = base, jnp.zeros((), p.dtype), jnp.ones_like(rest), jnp.zeros(n, bool)
-    p, cost, *_ = lax.fori_loop(0, task.passes, improved, state, unroll=task.passes == 1)
+    p, cost, *_ = lax.fori_loop(0, fitting.passes, improved, state, unroll=fitting.passes == 1)
     return p, jnp.where(jnp.isfinite(cost) & jnp.all(jnp.isfinite(values)), cost, jnp.inf)
 
 
-def _evolved(task: _Task, sizes: Sizes, draws: Draws) -> tuple[Array, Array]:
+def _evolved(fitting: _Fitting, sizes: Sizes, draws: Draws) -> tuple[Array, Array]:
     """The best guess of each population, and its cost."""
-    new = jnp.clip(_new_guesses(draws, sizes, *task.box), *task.box)
+    new = jnp.clip(_new_guesses(draws, sizes, *fitting.box), *fitting.box)
     _, populations, _, n = new.shape
-    linear = _linear_entries(task.model, new[0].reshape(-1, n)[:_LINEARITY_TRIALS], task.box)
-    complete = functools.partial(_completed, task, linear)
+    linear = _linear_entries(fitting.model, new[0].reshape(-1, n)[:_LINEARITY_TRIALS], fitting.box)
+    complete = functools.partial(_completed, fitting, linear)
     # A power of 2 divides the guesses evenly, so that the model is compiled only once.
-    most = 2 ** max(_VALUES_AT_ONCE // (len(task.target) * (n + 1)), 1).bit_length()
+    most = 2 ** max(_VALUES_AT_ONCE // (len(fitting.target) * (n + 1)), 1).bit_length()
     at_once = int(np.gcd(new[0].size // n, most))
 
     def generation(best: tuple[Array, Array], drawn: Any) -> Any:
@@ -241,7 +241,7 @@ def _starts(count: int, weighted: Closure, args: Any, draws: Draws, x: Any, *giv
         (weighted, args, given)
     )
     box, dtype = sides.raveled(x), vec.scalar_dtype(x)
-    task = _Task(
+    fitting = _Fitting(
         # A move to a bound may round to just outside.
         model=lambda p: vec.ravel((weighted(jnp.clip(p, *box), args),)).astype(dtype),
         target=vec.ravel((found.whiten(jnp.asarray(found.y)),)).astype(dtype),
@@ -250,7 +250,7 @@ def _starts(count: int, weighted: Closure, args: Any, draws: Draws, x: Any, *giv
         f_scale=f_scale,
         passes=_PASSES if loss or sides.lows else 1,
     )
-    rows, costs = _evolved(task, sizes, draws)
+    rows, costs = _evolved(fitting, sizes, draws)
     rows = rows if count == len(rows) else rows[jnp.argsort(costs)[:count]]
     return jax.vmap(lambda row: vec.unravel(row, x))(rows)
 

@@ -36,7 +36,7 @@ class _Place(NamedTuple):
     x: Array
 
 
-class _Search(NamedTuple):
+class _Crossing(NamedTuple):
     inside: _Place
     before: _Place  # the one that was inside before that
     outside: _Place  # its distance is infinite until a trial was not inside
@@ -48,7 +48,7 @@ class _Search(NamedTuple):
     best: tuple[Array, Array]  # the lowest value met, and its point
 
 
-def _next_distance(search: _Search, has_advanced: Array) -> Array:
+def _next_distance(search: _Crossing, has_advanced: Array) -> Array:
     """By the secant through two places, kept inside any bracket."""
     inside, outside = search.inside, search.outside
     is_wall = outside.height > _STEEP
@@ -85,7 +85,7 @@ class Profile(NamedTuple):
     def _own(self, entries: Array) -> Array:
         return jnp.sum(jnp.where(self.axis, entries, 0))
 
-    def _start(self, now: _Search, distance: Array, held: Array) -> Array:
+    def _start(self, now: _Crossing, distance: Array, held: Array) -> Array:
         """The lowest of: along the tangent, the last place, and at a wall each way around it."""
         inside, before, n = now.inside, now.before, len(self.axis)
         tangent = ratio(inside.x - before.x, inside.distance - before.distance)
@@ -117,7 +117,7 @@ class Profile(NamedTuple):
         call = dataclasses.replace(call, problem=problem, x0=vec.unravel(start, x), **quiet)
         return self.solve(call)
 
-    def _has_levelled_off(self, before: _Search, place: _Place, eps: float) -> Array:
+    def _has_levelled_off(self, before: _Crossing, place: _Place, eps: float) -> Array:
         """Far out, its rise has slowed so much that it could not reach the level in floats."""
         first, second, third = (a.height**2 for a in (before.before, before.inside, place))
         others = jnp.where(self.axis, 0, jnp.abs(place.x - vec.ravel(self.call.x0)))
@@ -139,7 +139,7 @@ class Profile(NamedTuple):
         bound = self._own(jnp.where(self.sign > 0, self._box[1], self._box[0]))
         room = self.sign * (bound - centre)
 
-        def trial(before: _Search) -> _Search:
+        def trial(before: _Crossing) -> _Crossing:
             distance = jnp.minimum(before.distance, room)
             held = jnp.where(distance == room, bound, centre + self.sign * distance)
             result = self._solved(self._start(before, distance, held), ~before.done)
@@ -179,7 +179,7 @@ class Profile(NamedTuple):
 
         zero = jnp.zeros_like(first)
         nowhere = _Place(distance=zero + jnp.inf, height=zero + jnp.inf, x=x)
-        search = _Search(
+        search = _Crossing(
             inside=_Place(distance=zero, height=zero, x=x),
             before=_Place(distance=-first, height=zero - 1, x=x - self.guide),
             outside=nowhere,

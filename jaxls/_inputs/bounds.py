@@ -38,7 +38,7 @@ class Bounds(NamedTuple):
     upper: Any = None
 
 
-class _Raveled(NamedTuple):
+class _PerEntry(NamedTuple):
     """SciPy's bounds, with one entry for each entry of x."""
 
     lower: Any
@@ -80,17 +80,17 @@ def as_sides(bounds: Any) -> Any:
     return bounds
 
 
-def _as_box(bounds: Any) -> Bounds | _Raveled:
+def _as_box(bounds: Any) -> Bounds | _PerEntry:
     if isinstance(bounds, Bounds):
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return _Raveled(bounds.lb, bounds.ub)
+        return _PerEntry(bounds.lb, bounds.ub)
     if not (type(bounds) in (list, tuple) or is_array(bounds)):
         raise TypeError(f"Got bounds={bounds!r}. Pass jaxls.Bounds(lower, upper).")
     if is_array(bounds) and bounds.ndim == 2 and bounds.shape[1] == 2:
         if len(bounds) == 2:
             _refuse_if_misread(bounds, bounds[:, 0], bounds[:, 1])
-        return _Raveled(bounds[:, 0], bounds[:, 1])
+        return _PerEntry(bounds[:, 0], bounds[:, 1])
     if all(map(_is_pair, bounds)):
         if type(bounds) is tuple and len(bounds) == 2 and tuple not in map(type, bounds):
             raise ValueError(
@@ -99,7 +99,7 @@ def _as_box(bounds: Any) -> Bounds | _Raveled:
             )
         if len(bounds) == 2:
             _refuse_if_misread(bounds, *zip(*bounds, strict=True))
-        return _Raveled([low for low, _ in bounds], [high for _, high in bounds])
+        return _PerEntry([low for low, _ in bounds], [high for _, high in bounds])
     return as_sides(bounds)
 
 

@@ -25,7 +25,7 @@ class Descent(NamedTuple):
     products: Array
 
 
-class _Iterate(NamedTuple):
+class _CgState(NamedTuple):
     step: Vector
     residual: Vector
     direction: Vector
@@ -65,7 +65,7 @@ def truncated_cg(
     zero, no = jnp.zeros_like(size), jnp.asarray(False)
     target = tolerance**2 * start_square
 
-    def advance(it: _Iterate) -> _Iterate:
+    def advance(it: _CgState) -> _CgState:
         product = vec.scale(shrink, operator(it.direction))
         curvature = inner(it.direction, product)
         room = radius**2 - it.step_square
@@ -80,7 +80,7 @@ def truncated_cg(
         square = jnp.where(leaves, it.residual_square, inner(residual, solved))
         beta = square / it.residual_square
         step = vec.axpy(alpha, it.direction, it.step)
-        return _Iterate(
+        return _CgState(
             step=step,
             residual=residual,
             direction=select(leaves, it.direction, vec.axpy(beta, it.direction, vec.neg(solved))),
@@ -94,7 +94,7 @@ def truncated_cg(
             products=it.products + 1,
         )
 
-    start = _Iterate(
+    start = _CgState(
         step=vec.zeros_like(grad),
         residual=residual,
         direction=vec.neg(first),

@@ -42,10 +42,8 @@ def _factored(gradient_after: Operator, hessian_after: HessianAfter, x: Vector) 
     matrix = matrix_after(jnp.zeros_like(flat))
     weights = linalg.equilibrate(matrix)
     values, basis = linalg.eigh(linalg.rescale(matrix, weights))
-    axes, is_real = (
-        basis / weights[:, None],
-        rank.is_strong(ratio(values, jnp.max(jnp.abs(values))), eps),
-    )
+    axes = basis / weights[:, None]
+    is_real = rank.is_strong(ratio(values, jnp.max(jnp.abs(values))), eps)
     # A row that is all rounding error looks sound once scaled, so compare it with the others.
     peers = jnp.max((weights * flat / linalg.magnitude(flat)) ** 2) * jnp.sum(axes**2, axis=0)
     stray = _STRAY * eps * jnp.maximum(peers, 1)

@@ -64,10 +64,8 @@ class Update(OfMethod):
         if not leaves_of(updates):
             return updates, state
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
-        x, problem = (
-            leaves_of(params),
-            problem_of(self.method, value_fn, extra_args, params, has_aux),
-        )
+        x = leaves_of(params)
+        problem = problem_of(self.method, value_fn, extra_args, params, has_aux)
         stepper = traced_stepper(self.method.stepper, x)
         inputs = changed_leaves(params, updates, grad), as_operand(value), leaves_of(params, grad)
         # The NumPy engine cannot have a value without its gradient.

@@ -44,17 +44,19 @@ _WARM_UP = 0.05  # of the run
 _ULPS = 4  # a rise in the loss that may be rounding error
 
 
-class Searched(NamedTuple):
+class Backtracked(NamedTuple):
     step: Array  # the last one tried
     next_step: Array
     trials: Array
     status: Array
 
 
-def _search(change_at: Callable[[Array], Array], memory: Any, line: Line, step: Array) -> Searched:
+def _search(
+    change_at: Callable[[Array], Array], memory: Any, line: Line, step: Array
+) -> Backtracked:
     """The trials of `_SEARCH`, at the cost of one value each."""
 
-    def attempt(before: Searched) -> Searched:
+    def attempt(before: Backtracked) -> Backtracked:
         step, change = before.next_step, change_at(before.next_step)
         change = jnp.where(jnp.isfinite(change), change, jnp.inf)
         verdict = _SEARCH.judge(memory, line, Trial(step=step, change=change, slope=line.slope))[1]
@@ -63,14 +65,16 @@ def _search(change_at: Callable[[Array], Array], memory: Any, line: Line, step: 
             (before.trials + 1 >= _SEARCH.max_trials, SearchStatus.MAX_TRIALS),
             otherwise=SearchStatus.RUNNING,
         )
-        return Searched(step=step, next_step=verdict.step, trials=before.trials + 1, status=status)
+        return Backtracked(
+            step=step, next_step=verdict.step, trials=before.trials + 1, status=status
+        )
 
     status = vec.first_of(
         (~jnp.isfinite(line.value) | ~jnp.isfinite(line.slope), SearchStatus.NONFINITE),
         (~(line.slope < 0), SearchStatus.NOT_DESCENT),
         otherwise=SearchStatus.RUNNING,
     )
-    start = Searched(step=step, next_step=step, trials=jnp.int32(0), status=status)
+    start = Backtracked(step=step, next_step=step, trials=jnp.int32(0), status=status)
     return lax.while_loop(lambda s: s.status == SearchStatus.RUNNING.value, attempt, start)
 
 

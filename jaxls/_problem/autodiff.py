@@ -33,7 +33,7 @@ def side_by_side(function: Flat, like: Array) -> Array:
     return jax.vmap(function)(jnp.eye(len(like), dtype=like.dtype))
 
 
-SCHEDULES = side_by_side, one_by_one  # the second for a function that `vmap` refuses
+MAPS = side_by_side, one_by_one  # the second for a function that `vmap` refuses
 
 
 def _reverse_gradient(function: WithAux, x: Vector) -> tuple[Array, Vector, Any]:
@@ -49,7 +49,7 @@ def _forward_gradient(each: Any, function: WithAux, x: Vector) -> tuple[Array, V
 
 def gradients(function: WithAux, autodiff: str) -> list[Any]:
     """Ways to the value, the gradient and the auxiliary output."""
-    forward = [functools.partial(_forward_gradient, each, function) for each in SCHEDULES]
+    forward = [functools.partial(_forward_gradient, each, function) for each in MAPS]
     reverse: list[Any] = [functools.partial(_reverse_gradient, function)]
     return forward + reverse if autodiff == "forward" else reverse + forward
 
@@ -70,7 +70,7 @@ def symmetric_matrix(each: Any, operator: Operator, x: Vector) -> Array:
 
 
 def hessians(product: Callable[[Vector], Operator]) -> list[Any]:
-    return [lambda x, each=each: symmetric_matrix(each, product(x), x) for each in SCHEDULES]
+    return [lambda x, each=each: symmetric_matrix(each, product(x), x) for each in MAPS]
 
 
 def forward_product(function: Flat, flat: Array) -> Flat:

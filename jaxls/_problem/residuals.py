@@ -129,11 +129,7 @@ class Residuals(Differentiated, SumOfSquares):
 
         exact = autodiff.forward_product, autodiff.transposed_product
         return [
-            *(
-                functools.partial(by_products, p, each)
-                for p in exact
-                for each in autodiff.SCHEDULES
-            ),
+            *(functools.partial(by_products, p, each) for p in exact for each in autodiff.MAPS),
             by_rows,
             self._differences,
         ]

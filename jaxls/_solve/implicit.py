@@ -24,17 +24,17 @@ from jaxls._verify.curvature import by_differences, difference_spacing
 from jaxls.result import Result
 
 
-class End(NamedTuple):
+class AtMinimum(NamedTuple):
     success: Array
     active_mask: Vector
     grad: Vector
 
 
-def on_face(problem: Problem, end: End) -> Problem:
+def on_face(problem: Problem, end: AtMinimum) -> Problem:
     return Problem(problem.objective, problem.space.holding(end.active_mask))
 
 
-def off_steep_bounds(x: Vector, end: End) -> Vector:
+def off_steep_bounds(x: Vector, end: AtMinimum) -> Vector:
     """x, moved just inside any bound where the slope is infinite. There 0·∞ would give NaN."""
 
     def leaf(x: Array, active: Array, grad: Array) -> Array:
@@ -91,7 +91,7 @@ def slope_by_differences(problem: Problem, x: Vector, v: Vector) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(skeleton: Skeleton, operands: Any, x: Vector, end: End) -> Vector:
+def _solution(skeleton: Skeleton, operands: Any, x: Vector, end: AtMinimum) -> Vector:
     return x
 
 
@@ -137,7 +137,7 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value(skeleton: Skeleton, operands: Any, x: Vector, end: End, value: Array) -> Array:
+def _value(skeleton: Skeleton, operands: Any, x: Vector, end: AtMinimum, value: Array) -> Array:
     return value
 
 
@@ -164,7 +164,7 @@ def aux_at(objective: Any, x: Vector) -> Any:
 def differentiable(problem: Problem, result: Result) -> Result:
     """Give `x`, `fun` and `aux` their derivatives. Each costs nothing unless it is asked for."""
     skeleton, operands = split(Problem(problem.objective, problem.space))
-    shared = skeleton, operands, result.x, End(result.success, result.active_mask, result.jac)
+    shared = skeleton, operands, result.x, AtMinimum(result.success, result.active_mask, result.jac)
     x, aux = _solution(*shared), result.aux
     if jax.tree.leaves(aux):
         aux = with_derivative(aux, result.success, aux_at, problem.objective, x)

@@ -16,7 +16,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import select
 from jaxls._linalg.vectors import Vector
 from jaxls._methods.protocols import Work
-from jaxls._methods.steppers.trials import Outcome, Trials, no_outcome
+from jaxls._methods.steppers.trials import SearchOutcome, Trials, no_outcome
 from jaxls._problem.space import Point
 from jaxls._solve.default_rule import CHECK_AGAIN, FINISH, RuleState
 from jaxls._solve.monitoring import History
@@ -304,7 +304,7 @@ def _from_format_1(state: State) -> State:
 def load(saved: SolveState) -> State:
     """The state of one problem."""
     attempt, check = saved.attempt, saved.confirmation
-    outcome = Outcome(
+    outcome = SearchOutcome(
         next_step=attempt.step,
         search=attempt.search,
         status=attempt.status,

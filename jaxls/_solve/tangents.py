@@ -49,10 +49,8 @@ def _witness(vs: Vector) -> Array:
 
 def _by_differences(function: Operator, at: Vector) -> Operator:
     of_flat = lambda flat: vec.ravel(function(vec.unravel(flat, at)))
-    product, like = (
-        autodiff.differenced_product(of_flat, vec.ravel(at)),
-        jax.eval_shape(function, at),
-    )
+    product = autodiff.differenced_product(of_flat, vec.ravel(at))
+    like = jax.eval_shape(function, at)
     return lambda v: vec.unravel(product(vec.ravel(v)), like)
 
 

@@ -18,7 +18,7 @@ class _Value(NamedTuple):
     is_followed: bool  # it comes from the integers
 
 
-class Step(NamedTuple):
+class Use(NamedTuple):
     """An equation that reads the integers, or what was made of them."""
 
     equation: Any
@@ -64,7 +64,7 @@ def _kinds(equation: Any) -> str:
     return "".join(getattr(a and getattr(a.aval, "dtype", None), "kind", "?") for a in firsts)
 
 
-def _walk(closed: Any, inputs: list[_Value], steps: list[Step], evaluates: bool) -> list[_Value]:
+def _walk(closed: Any, inputs: list[_Value], uses: list[Use], evaluates: bool) -> list[_Value]:
     jaxpr, known = opened(closed), lambda a: None if isinstance(a, jax.core.Tracer) else a
     constants = [_Value(known(a), False) for a in getattr(closed, "consts", ())]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -72,7 +72,7 @@ def _walk(closed: Any, inputs: list[_Value], steps: list[Step], evaluates: bool)
     for equation in jaxpr.eqns:
         primitive, operands = equation.primitive, list(map(read, equation.invars))
         if primitive.name in CALLS:
-            found = _walk(equation.params[CALLS[primitive.name]], operands, steps, evaluates)
+            found = _walk(equation.params[CALLS[primitive.name]], operands, uses, evaluates)
         else:
             arrays, results = [a.array for a in operands], [None] * len(equation.outvars)
             if evaluates and not equation.effects and all(a is not None for a in arrays):
@@ -80,21 +80,21 @@ def _walk(closed: Any, inputs: list[_Value], steps: list[Step], evaluates: bool)
                 results = made if primitive.multiple_results else [made]
             is_followed = any(a.is_followed for a in operands)
             if is_followed and results:
-                steps.append(Step(equation, arrays, results[0]))
+                uses.append(Use(equation, arrays, results[0]))
             found = [_Value(a, is_followed and _kinds(equation)[1] in "iu") for a in results]
         values.update(zip(equation.outvars, found, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def steps_of(closed: Any, integers: Any = None) -> list[Step]:
+def uses_of(closed: Any, integers: Any = None) -> list[Use]:
     """For a jaxpr whose first input is the integers. The bodies of loops are not entered.
 
-    Given their values, the steps that need no other input have their operands and results.
+    Given their values, the uses that need no other input have their operands and results.
     """
-    steps: list[Step] = []
+    uses: list[Use] = []
     others = [_Value(None, False)] * (len(closed.in_avals) - 1)
-    _walk(closed, [_Value(integers, True), *others], steps, integers is not None)
-    return steps
+    _walk(closed, [_Value(integers, True), *others], uses, integers is not None)
+    return uses
 
 
 def truncates(closed: Any) -> bool:
@@ -106,9 +106,9 @@ def truncates(closed: Any) -> bool:
 def is_spoiled(closed: Any, integers: Any, is_coarse: Callable[[Any, Any], Any]) -> Array:
     """Whether the jaxpr wraps them, or makes floats of them that are `is_coarse(values, dtype)`."""
     spoiled = jnp.asarray(False)
-    for step in steps_of(closed, integers):
-        if step.result is not None and step.may_wrap:
-            spoiled |= step.has_wrapped()
-        elif step.result is not None and step.gives_floats:
-            spoiled |= is_coarse(step.operands[0], step.result.dtype)
+    for use in uses_of(closed, integers):
+        if use.result is not None and use.may_wrap:
+            spoiled |= use.has_wrapped()
+        elif use.result is not None and use.gives_floats:
+            spoiled |= is_coarse(use.operands[0], use.result.dtype)
     return spoiled

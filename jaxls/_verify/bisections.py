@@ -11,7 +11,7 @@ from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, quotient
 from jaxls._verify import thresholds
 from jaxls._verify.inspection import Inspection
-from jaxls._verify.samples import Line, Samples
+from jaxls._verify.samples import SampledLine, Samples
 
 
 def level_of(here: Inspection, noise: Array) -> Array:
@@ -19,7 +19,7 @@ def level_of(here: Inspection, noise: Array) -> Array:
     return jnp.maximum(thresholds.RISEN * here.margin(noise), here.eps**0.75 * here.descent)
 
 
-def toward_edge(here: Inspection, side: Line, rose_at: Array, noise: Array) -> Line:
+def toward_edge(here: Inspection, side: SampledLine, rose_at: Array, noise: Array) -> SampledLine:
     """Bisect for where f begins to rise. Each twin measures the decay length farther in."""
     far = jnp.maximum(quotient(thresholds.FARTHEST, side.length), rose_at)
     return side._replace(
@@ -55,11 +55,11 @@ def travelled(here: Inspection) -> Vector:
     return here.problem.space.tangent(here.so_far.start, vec.sub(here.point.x, here.so_far.start))
 
 
-def from_start(here: Inspection) -> Line:
+def from_start(here: Inspection) -> SampledLine:
     """A bisection with a level that nothing meets, so at 1, 1/2, 1/4 and so on of the way to x."""
     one, so_far = jnp.ones_like(here.value), here.so_far
     value = so_far.start_value.astype(here.point.value.dtype)
-    return Line(
+    return SampledLine(
         origin=here.point._replace(x=so_far.start, value=value),
         direction=travelled(here),
         length=one,

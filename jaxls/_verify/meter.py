@@ -17,7 +17,7 @@ from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point, Space
 from jaxls._verify.curvature import Products, hessian_products
 
-State = TypeVar("State")
+Carry = TypeVar("Carry")
 
 
 class Meter(NamedTuple):
@@ -37,16 +37,16 @@ class Meter(NamedTuple):
 
 
 def repeat_while(
-    wanted: Callable[[State], Array],
-    step: Callable[[State, Meter], tuple[State, Meter]],
-    state: State,
+    wanted: Callable[[Carry], Array],
+    step: Callable[[Carry, Meter], tuple[Carry, Meter]],
+    state: Carry,
     meter: Meter,
     cost: int = 0,
     usually: int = 0,
-) -> tuple[State, Meter]:
+) -> tuple[Carry, Meter]:
     """Repeat `step`. It makes `cost` evaluations, and counts any others itself."""
 
-    def once(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def once(carry: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         state, after = step(carry[0], Meter(carry[1] + cost, carry[2], meter.limit))
         return vec.cast_like(state, carry[0]), after.used, after.products
 

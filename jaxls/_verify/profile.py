@@ -64,7 +64,7 @@ class End(NamedTuple):
     rise: Array
 
 
-class Profile(NamedTuple):
+class Walk(NamedTuple):
     side: Array
     stations: Array  # on this side
     level: Array  # of those, how many in a row have shown no change
@@ -159,7 +159,7 @@ def next_station(
     return station, meter
 
 
-def _stride(route: Route, now: Profile) -> Array:
+def _stride(route: Route, now: Walk) -> Array:
     is_outward = now.side == _OUTWARD
     ratio = jnp.where(is_outward, thresholds.STRIDE, route.inward_ratio)
     stride = route.stride * ratio ** now.stations.astype(ratio.dtype)
@@ -170,7 +170,7 @@ def _stride(route: Route, now: Profile) -> Array:
     )
 
 
-def _with_station(route: Route, before: Profile, stride: Array, station: Station) -> Profile:
+def _with_station(route: Route, before: Walk, stride: Array, station: Station) -> Walk:
     side, last, centre, margin = before.side, before.last, before.centre, station.margin
     at, rise = station.x[route.leader], station.change - jnp.minimum(last.change, centre.change)
     fell = (side != _CENTRE) & (station.change < before.plane - margin)
@@ -192,7 +192,7 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
     is_best = station.change < jnp.minimum(before.best_change, -least)
     falls = jnp.append(before.falls[1:], last.change - station.change)
     end = jnp.stack(End(ending.astype(at.dtype), margin, rise))
-    after = Profile(
+    after = Walk(
         side=side,
         stations=stations,
         level=level,
@@ -207,7 +207,7 @@ def _with_station(route: Route, before: Profile, stride: Array, station: Station
     return when(after.ends[side, 0] > 0, lambda now: _next_side(route, now), after)
 
 
-def _next_side(route: Route, now: Profile) -> Profile:
+def _next_side(route: Route, now: Walk) -> Walk:
     centre, none = now.centre, jnp.int32(0)
     # With no floor at the centre, or a fall outward, there is no more to learn.
     is_over = ~centre.is_on_floor | now.has_fallen
@@ -218,10 +218,10 @@ def _next_side(route: Route, now: Profile) -> Profile:
     return now._replace(side=side, stations=none, level=none, plane=centre.change, last=centre)
 
 
-def walk(here: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[Profile, Meter]:
+def walk(here: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[Walk, Meter]:
     """Find the floor at x, and follow it outward and then inward until each side ends."""
 
-    def one_station(now: Profile, meter: Meter) -> tuple[Profile, Meter]:
+    def one_station(now: Walk, meter: Meter) -> tuple[Walk, Meter]:
         stride = _stride(route, now)
         station, meter = next_station(here, now.last, stride, route.leader, margin, meter)
         return _with_station(route, now, stride, station), meter
@@ -238,7 +238,7 @@ def walk(here: Inspection, route: Route, margin: Array, meter: Meter) -> tuple[P
         is_on_floor=no,
         is_firm=no,
     )
-    start = Profile(
+    start = Walk(
         side=first_of((route.leader >= 0, _CENTRE), otherwise=_DONE),
         stations=none,
         level=none,
@@ -279,7 +279,7 @@ def across_kink(here: Inspection, leader: Array) -> Route:
     )
 
 
-def runs_away(profile: Profile) -> Array:
+def runs_away(profile: Walk) -> Array:
     """f levels off outward. Either it was seen to fall, or noise hides a fall that is there.
 
     Inward of a hidden fall, f comes out of the noise gradually. Beside a level region it is sudden.
@@ -294,7 +294,7 @@ def runs_away(profile: Profile) -> Array:
     return levelled | ((outward.ending == Ending.LOST.value) & is_steady)
 
 
-def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
+def may_run_away(profile: Walk, route: Route, margin: Array) -> Array:
     """The floor slopes, and rounding hides whether it rises outward, where x seems to be heading.
 
     On a tail like 1/x the slope at x promises as much outward as f rises inward.
@@ -311,7 +311,7 @@ def may_run_away(profile: Profile, route: Route, margin: Array) -> Array:
     return is_hidden & heads_out & slopes & ~profile.is_level
 
 
-def is_enclosed(profile: Profile) -> Array:
+def is_enclosed(profile: Walk) -> Array:
     """f is least at x among the other variables, and its profile rises on both sides."""
     rose = jnp.minimum(profile.outward.ending, profile.inward.ending) >= Ending.ROSE.value
     return rose & profile.centre.is_firm & (profile.best_change == 0)

@@ -15,7 +15,7 @@ from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
 
 
-class Line(NamedTuple):
+class SampledLine(NamedTuple):
     """A scan goes outward to `last_step`. A bisection looks for where f rises by `level`."""
 
     origin: Point
@@ -92,7 +92,7 @@ def no_samples(noise: Array, step: Array) -> Samples:
 
 
 def measure(
-    here: Inspection, line: Line, step: Array, margin: Array, meter: Meter
+    here: Inspection, line: SampledLine, step: Array, margin: Array, meter: Meter
 ) -> tuple[Pair, Array, Meter]:
     """The pair at `step`, and whether bounds have taken away half of that step or more."""
 
@@ -144,7 +144,7 @@ def margin_at(here: Inspection, noise: Array, reaches: Array) -> Array:
     return jnp.where(reaches > thresholds.FARTHEST + 1, grown, here.margin(noise))
 
 
-def read(here: Inspection, line: Line, before: Samples, pair: Pair, blocked: Array) -> Array:
+def read(here: Inspection, line: SampledLine, before: Samples, pair: Pair, blocked: Array) -> Array:
     reaches, eps = pair.step * line.length, here.eps
     margin = margin_at(here, before.noise, reaches)
     real, swamped = is_real(pair, margin, eps), is_swamped(pair, margin, eps, here.descent)
@@ -167,7 +167,7 @@ def read(here: Inspection, line: Line, before: Samples, pair: Pair, blocked: Arr
     )
 
 
-def _outward(line: Line, pair: Pair, reading: Array, is_first: Array, eps: float) -> Array:
+def _outward(line: SampledLine, pair: Pair, reading: Array, is_first: Array, eps: float) -> Array:
     hurries = (reading == Reading.FELL.value) | (pair.twin_step == pair.step)
     hurries &= pair.step * line.length < thresholds.LOCAL
     farther = pair.step * jnp.where(hurries, thresholds.GROWTH**2, thresholds.GROWTH)
@@ -179,13 +179,15 @@ def _outward(line: Line, pair: Pair, reading: Array, is_first: Array, eps: float
     return first_of((is_too_far, eps / line.length), (ended, 0.0), otherwise=farther)
 
 
-def _bisected(line: Line, pair: Pair, count: Array) -> Array:
+def _bisected(line: SampledLine, pair: Pair, count: Array) -> Array:
     move = line.first_step * jnp.exp2(-count.astype(pair.step.dtype))
     step = pair.step + jnp.where(pair.change <= line.level, move, -move)
     return jnp.where(count < thresholds.BISECTIONS, step, 0)
 
 
-def sample(here: Inspection, line: Line, noise: Array, meter: Meter) -> tuple[Samples, Meter]:
+def sample(
+    here: Inspection, line: SampledLine, noise: Array, meter: Meter
+) -> tuple[Samples, Meter]:
     def one_pair(now: Samples, meter: Meter) -> tuple[Samples, Meter]:
         least = jnp.where(line.is_scan, here.margin(now.noise), line.level)
         pair, blocked, meter = measure(here, line, now.step, least, meter)

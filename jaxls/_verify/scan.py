@@ -13,7 +13,7 @@ from jaxls._verify import bisections, thresholds
 from jaxls._verify.curvature import Ray
 from jaxls._verify.inspection import Inspection
 from jaxls._verify.meter import Meter, repeat_while
-from jaxls._verify.samples import Line, Reading, Samples, no_samples, sample
+from jaxls._verify.samples import Reading, SampledLine, Samples, no_samples, sample
 from jaxls._verify.scales import weighted_square
 
 NEWTON, TRAVELLED, UNFELT_TRAVELLED, UNFELT_TO_ZERO, FIRST_AXIS = range(5)  # the rays
@@ -88,7 +88,7 @@ def _next_ray(here: Inspection, after: Array, margin: Array) -> Array:
     return jnp.where(following < none, following, -1)
 
 
-def side_of(here: Inspection, number: Array, margin: Array) -> Line:
+def side_of(here: Inspection, number: Array, margin: Array) -> SampledLine:
     ray = _ray(here, number // 2, margin)
     direction = vec.scale(1 - 2 * (number % 2), ray.vector)
     length = here.share_of_reach(direction)
@@ -100,7 +100,7 @@ def side_of(here: Inspection, number: Array, margin: Array) -> Line:
     promising = (number == 2 * NEWTON) & (-ray.slope > margin)
     unfelt = (number // 2 >= FIRST_AXIS) & (ray.slope == 0) & (ray.curvature == 0)
     farthest = jnp.where(unfelt, thresholds.FARTHEST_UNFELT, thresholds.FARTHEST)
-    return Line(
+    return SampledLine(
         origin=here.point,
         direction=direction,
         length=length,
@@ -114,7 +114,7 @@ def side_of(here: Inspection, number: Array, margin: Array) -> Line:
     )
 
 
-def _contradicts(line: Line, samples: Samples) -> Array:
+def _contradicts(line: SampledLine, samples: Samples) -> Array:
     """Whether f rose at once along Newton's step, though the model or its slope says it falls."""
     first, reading, margin = samples.at(jnp.int32(0)), samples.readings[0], line.level
     promised = first.step * (line.slope + first.step * line.curvature / 2)
@@ -124,7 +124,7 @@ def _contradicts(line: Line, samples: Samples) -> Array:
     return against_model | (kept_falling & (reading == Reading.ROSE.value))
 
 
-def response_of(number: Array, line: Line, samples: Samples) -> Array:
+def response_of(number: Array, line: SampledLine, samples: Samples) -> Array:
     pairs, readings, last = samples.all, samples.readings, samples.at(samples.taken - 1)
     # A slight rise on the way into noise may be noise too.
     is_noise = (readings >= Reading.NOISY.value) & jnp.isfinite(pairs.noise)
@@ -141,7 +141,7 @@ def response_of(number: Array, line: Line, samples: Samples) -> Array:
     )
 
 
-def _with_samples(scan: Scan, side: Array, line: Line, samples: Samples) -> Scan:
+def _with_samples(scan: Scan, side: Array, line: SampledLine, samples: Samples) -> Scan:
     pairs, last = samples.all, samples.at(samples.taken - 1)
     response = vec.shared(response_of(side, line, samples))
     # A bisection may find a valley that the scan stepped over.

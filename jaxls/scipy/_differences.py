@@ -23,7 +23,7 @@ _BENT = 1e-3  # a first slope that changes by this share within its step needs i
 _WALL = 1e3
 _MOST_CENTRAL, _MOST_DENSE = 20, 150  # unknowns of a Hessian from values: n² calls, or n²/2
 
-Function = Callable[[np.ndarray], Any]
+OfArray = Callable[[np.ndarray], Any]
 
 
 class Steps(NamedTuple):
@@ -35,13 +35,13 @@ class Steps(NamedTuple):
     adapts: bool = True  # to the size of the value, which for a constraint says nothing
 
 
-class _Measured(NamedTuple):
+class _Difference(NamedTuple):
     slope: Any
     bend: Any
     changes: np.ndarray  # in the value, with a row for each point that was tried
 
 
-def complex_steps(fun: Function, x: np.ndarray) -> np.ndarray:
+def complex_steps(fun: OfArray, x: np.ndarray) -> np.ndarray:
     """Im f(x + ih)/h, which subtracts nothing (Squire and Trapp 1998)."""
     steps = EPS * np.where(x == 0, 1, np.abs(x))
     return np.stack([np.imag(fun(x + 1j * move)) for move in np.diag(steps)], -1) / steps
@@ -73,7 +73,7 @@ class Differences:
     """
 
     def __init__(
-        self, fun: Function, x0: np.ndarray, box: Any, steps: Steps, pattern: Any = None
+        self, fun: OfArray, x0: np.ndarray, box: Any, steps: Steps, pattern: Any = None
     ) -> None:
         self.fun, self.box, self.asked = fun, box, steps
         self.typical = np.where(np.abs(x0) > EPS**0.5 * min(np.abs(x0).max(), 1), np.abs(x0), 1)
@@ -120,7 +120,7 @@ class Differences:
 
     def _along(
         self, group: Any, x: np.ndarray, value: Any, steps: Any, is_central: bool, box: Any
-    ) -> _Measured:
+    ) -> _Difference:
         """The slope and the curvature in each row, from a line or a parabola through x."""
         side, fits = _inward(x, steps, box), np.minimum(x - box[0], box[1] - x) >= steps
         # The later choices serve where a neighbour is outside the function's domain.
@@ -140,7 +140,7 @@ class Differences:
             slope = slopes[0] - widths[0] * bend / 2
             # On a minimum, all that is left of the two sides' slopes is their rounding.
             slope = np.where(np.abs(slope) < CLEAR * EPS * np.abs(slopes[0]), 0, slope)
-            found.append(_Measured(slope, bend, changes))
+            found.append(_Difference(slope, bend, changes))
             # A value near 0 is no yardstick, so two slopes that agree are no wall either.
             agree = is_central and np.abs(slopes[1] - slopes[0]).max() < np.abs(slope).max() / 10
             if agree or np.abs(changes).max() <= _WALL * max(self._first_size, np.abs(value).max()):
@@ -248,11 +248,9 @@ class Differences:
             ):
                 return slopes
         self._first_size = self._first_size or size
-        is_first, is_near, was_idle = (
-            self._last is None,
-            self.is_near(x, self._last),
-            self._is_idle.copy(),
-        )
+        is_first = self._last is None
+        is_near = self.is_near(x, self._last)
+        was_idle = self._is_idle.copy()
         # The first gradient is central too, for the curvatures that judge the forward ones.
         is_central, self._last = self.is_central or is_near or (is_scalar and is_first), x
         slopes, before = self._slopes(x, value, is_central), (self.lengths.copy(), self.eps)
@@ -300,7 +298,7 @@ class SecondDifferences:
     def forget(self) -> None:
         self._at = None
 
-    def _from_values(self, value: Function, x: np.ndarray) -> np.ndarray:
+    def _from_values(self, value: OfArray, x: np.ndarray) -> np.ndarray:
         n, sizes, first = len(x), self.first.sizes(x), self.first
         central = n <= _MOST_CENTRAL
         steps = np.maximum(
@@ -321,7 +319,7 @@ class SecondDifferences:
             matrix[i, j] = matrix[j, i] = together - alone[i] - alone[j]
         return np.where(np.outer(steps, steps) != 0, matrix / np.outer(steps, steps), 0)
 
-    def product(self, value: Function, gradient: Function, x: np.ndarray, v: np.ndarray) -> Any:
+    def product(self, value: OfArray, gradient: OfArray, x: np.ndarray, v: np.ndarray) -> Any:
         first = self.first
         if self.by_values:
             if not first.is_near(x, self._at):

@@ -74,10 +74,8 @@ def _check(name: str, x0: Any, given: dict[str, Any], rows: list[Row], options: 
     def mute(row: Row) -> Any:
         muted = copy.copy(row.given)
         if not row.is_linear:
-            muted.fun, muted.jac = (
-                lambda x: np.zeros(row.size),
-                lambda x: np.zeros((row.size, len(x))),
-            )
+            muted.fun = lambda x: np.zeros(row.size)
+            muted.jac = lambda x: np.zeros((row.size, len(x)))
         return muted
 
     converted = [mute(row) for row in rows if row.size and not isinstance(row.given, dict)]
@@ -198,7 +196,7 @@ def minimize(
             key: f if uses[key] and (callable(f) or f is True) else None for key, f in given.items()
         }
         options = _methods.read_options(name, tol, options)
-        task = _Task(name, given, start, box, steps, rows, bounds is not None, options)
+        task = _Minimization(name, given, start, box, steps, rows, bounds is not None, options)
         found = task.solved(callback)
     if options.get("disp") or (name == "trust-constr" and options.get("verbose")):
         if found.success or name in ("l-bfgs-b", *_methods.CONSTRAINED):
@@ -214,7 +212,7 @@ def minimize(
     return found
 
 
-class _Task:
+class _Minimization:
     def __init__(
         self,
         name: str,

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-Rule = Callable[[Any], Any]
+Translation = Callable[[Any], Any]
 
 _OPERATORS = {
     "add": "{0} + {1}",
@@ -56,7 +56,7 @@ def _shaped(equation: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     return function if _out(equation).shape else lambda *a: function(*a)[()]
 
 
-def _extreme(symbol: str, function: Any) -> Rule:
+def _extreme(symbol: str, function: Any) -> Translation:
     # A NaN in either operand is the answer, as it is in JAX.
     by_comparing = f"{{0}} if {{0}} {symbol} {{1}} or {{0}} != {{0}} else {{1}}"
     return lambda equation: function if _out(equation).shape else by_comparing
@@ -157,7 +157,7 @@ def _iota(equation: Any) -> Any:
     return lambda: np.broadcast_to(numbers, out.shape)
 
 
-def _reduce(function: Any) -> Rule:
+def _reduce(function: Any) -> Translation:
     def rule(equation: Any) -> Any:
         axes, dtype = tuple(equation.params["axes"]), _out(equation).dtype
         if function in (np.maximum, np.minimum) and not equation.invars[0].aval.size:
@@ -167,7 +167,7 @@ def _reduce(function: Any) -> Rule:
     return rule
 
 
-def _argument(method: str) -> Rule:
+def _argument(method: str) -> Translation:
     return lambda e: f"{{0}}.{method}({e.params['axes'][0]}).astype('{_out(e).dtype}')"
 
 
@@ -208,7 +208,7 @@ def _round(equation: Any) -> Any:
     return np.rint if equation.params["rounding_method"].name == "TO_NEAREST_EVEN" else None
 
 
-def _factorization(build: Callable[..., Any]) -> Rule:
+def _factorization(build: Callable[..., Any]) -> Translation:
     """LAPACK on one matrix. As in JAX, a failure gives NaN."""
 
     def rule(equation: Any) -> Any:
@@ -269,7 +269,7 @@ def _callback(equation: Any) -> Any:
     return lambda *a: equation.params["callback"](*jax.device_put(a)) or ()
 
 
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, Translation] = {
     "mul": lambda e: "{0} * {1}" if e.params.get("out_dtype") is None else None,
     "div": _divide,
     "max": _extreme(">=", np.maximum),

@@ -104,10 +104,8 @@ class _Writer:
         def unstacked(outer: Any, inner: Any) -> int:
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-        carried, end = (
-            unstacked(equation.outvars, body.outvars),
-            unstacked(equation.invars, body.invars),
-        )
+        carried = unstacked(equation.outvars, body.outvars)
+        end = unstacked(equation.invars, body.invars)
         carry, stacks, (row,) = outputs[:carried], outputs[carried:], self.new(1)
         self.assign(depth, carry, inputs[end - carried : end])
         for name, var in zip(stacks, equation.outvars[carried:], strict=True):

@@ -31,7 +31,7 @@ def _first_estimate(info: LocalInfo) -> Array:
     )
 
 
-class _Pair(NamedTuple):
+class _SecantPair(NamedTuple):
     """A step s and the change y in the gradient, seen through the estimate H."""
 
     s: Array
@@ -63,15 +63,17 @@ class _Dense(Direction):
         return linalg.symmetrize(state.inverse)
 
 
-def _pair(inverse: Array, move: Move, info: LocalInfo) -> _Pair:
+def _pair(inverse: Array, move: Move, info: LocalInfo) -> _SecantPair:
     # Scaling s and y alike changes no update, and keeps their products in range.
     shrink = 1 / move.grad_norm
     s, y = vec.ravel(move.step) * shrink, vec.ravel(vec.sub(info.grad, move.grad)) * shrink
     image = matmul(inverse, y)
-    return _Pair(s, y, image, *vec.shared((jnp.sum(s * y), jnp.sum(y * image))))
+    return _SecantPair(s, y, image, *vec.shared((jnp.sum(s * y), jnp.sum(y * image))))
 
 
-def _broyden(state: DenseState, taken: Array, pair: _Pair, mix: Any, growth: Array) -> DenseState:
+def _broyden(
+    state: DenseState, taken: Array, pair: _SecantPair, mix: Any, growth: Array
+) -> DenseState:
     """Broyden's family applied to growth·H, unless s·y ≤ 0. A `mix` of 1 is BFGS, and 0 is DFP.
 
     H₊ = growth·(H − Hy·Hyᵀ/y·Hy + mix·y·Hy·v·vᵀ) + s·sᵀ/s·y, with v = s/s·y − Hy/y·Hy.

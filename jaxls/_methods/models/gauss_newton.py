@@ -118,10 +118,8 @@ def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -
     # An axis is null if the columns that it combines cancel to rounding, however short.
     terms, squares = matmul(jnp.abs(axes), shares / largest) + eps**0.5, (values * largest) ** 2
     real = ~rank.is_null(values, terms, eps) & (squares > 0)
-    squares, axes = (
-        jnp.where(real, squares, linalg.magnitude(squares)),
-        jnp.where(real[:, None], axes, 0),
-    )
+    squares = jnp.where(real, squares, linalg.magnitude(squares))
+    axes = jnp.where(real[:, None], axes, 0)
     slopes = matmul(axes, _scaled_gradient(info, weights))
     return FactoredState(
         matrix=jnp.diag(squares),

@@ -51,7 +51,7 @@ def _dense_step(
     return ModelStep(vec.unravel(step, info.x), change, size * jnp.linalg.norm(scaled / size))
 
 
-class _Model(Model):
+class _WithFirstRadius(Model):
     def first_radius(self, state: Any, info: LocalInfo, length: Array) -> Array:
         unit = vec.scale(vec.ratio(1, info.grad_norm), info.grad)
         solved = info.solve(unit)
@@ -59,7 +59,7 @@ class _Model(Model):
 
 
 @part
-class HessianModel(_Model):
+class HessianModel(_WithFirstRadius):
     subproblem: str
     dense: ClassVar[bool] = True
     uses_hessian: ClassVar[bool] = True
@@ -100,7 +100,7 @@ class SecantModelState(NamedTuple):
 
 
 @part
-class SecantModel(_Model):
+class SecantModel(_WithFirstRadius):
     subproblem: str
     dense: ClassVar[bool] = True
     uses_hessian: ClassVar[bool] = False
@@ -139,7 +139,7 @@ class ProductModelState(NamedTuple):
 
 
 @part
-class ProductModel(_Model):
+class ProductModel(_WithFirstRadius):
     max_products: Any
     dense: ClassVar[bool] = False
     uses_hessian: ClassVar[bool] = True

@@ -19,7 +19,7 @@ from jaxls.status import Status
 _PERTURBATION = 256  # units of rounding: the steps back from there end at another neighbour
 
 
-class Way(NamedTuple):
+class WayDown(NamedTuple):
     """A step along negative curvature, to be halved until f is at most `ceiling`."""
 
     found: Array
@@ -72,20 +72,20 @@ def steps_are_short(begun: Begun, last_size: Array, x_max: Array, eps: float) ->
 
 def way_off_saddle(
     stepper: Stepper, point: Point, info: LocalInfo, memory: Any, wanted: Array
-) -> Way:
+) -> WayDown:
     """If `wanted`, ask a Hessian-based method for negative curvature. The step is as long as x."""
     value = point.value.astype(info.grad_norm.dtype)
     ceiling = value - jnp.maximum(
         vec.epsilon((point.value,)) * jnp.abs(value), jnp.finfo(value.dtype).tiny
     )
-    none = Way(
+    none = WayDown(
         found=jnp.asarray(False),
         step=vec.zeros_like(point.x),
         ceiling=ceiling,
         work=Work(hessians=jnp.int32(0), products=jnp.int32(0)),
     )
 
-    def look(none: Way) -> Way:
+    def look(none: WayDown) -> WayDown:
         escape, x_max = stepper.learner.escape(memory, info), vec.max_abs(point.x)
         length = jnp.where(x_max > 0, x_max, 1) / vec.max_abs(escape.vector)
         uphill = vec.dot(point.ambient_grad, escape.vector) > 0

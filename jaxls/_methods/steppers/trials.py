@@ -19,7 +19,7 @@ _HEADROOM = 4  # a step must be this far from overflow, so that the next differe
 _GROWTH = 1.5  # a search that lengthens its step by this much may yet move x
 
 
-class Outcome(NamedTuple):
+class SearchOutcome(NamedTuple):
     """What the trials have shown so far. It holds no vector, which a branch would copy."""
 
     next_step: Array
@@ -41,7 +41,7 @@ class Trials(NamedTuple):
     requested: Array  # by the stopping rule. It is halved until f is at most `line.value`.
     made: Array  # how many trials
     best: Point  # or else the point that the step began at
-    outcome: Outcome
+    outcome: SearchOutcome
 
     @property
     def running(self) -> Array:
@@ -61,9 +61,9 @@ class Measured(NamedTuple):
     line: Line  # with the slope that predicts the change, which for a trust region is the model's
 
 
-def no_outcome(step: Array, search: Any, slope: Array) -> Outcome:
+def no_outcome(step: Array, search: Any, slope: Array) -> SearchOutcome:
     zero, no = jnp.zeros_like(slope), jnp.asarray(False)
-    return Outcome(
+    return SearchOutcome(
         next_step=jnp.asarray(step, slope.dtype),
         search=search,
         status=jnp.int32(SearchStatus.RUNNING),
@@ -116,7 +116,7 @@ def request(trials: Trials, point: Point, step: Vector, ceiling: Array) -> Trial
     return vec.cast_like(begun, trials)
 
 
-class Quality(NamedTuple):
+class Reliability(NamedTuple):
     """How far a trial's numbers can be trusted."""
 
     in_range: Array  # the step is far from overflow
@@ -124,26 +124,26 @@ class Quality(NamedTuple):
     lost: Array  # the change may be rounding error
 
 
-def _quality(trials: Trials, measured: Measured, rounding: Rounding | None) -> Quality:
+def _reliability(trials: Trials, measured: Measured, rounding: Rounding | None) -> Reliability:
     in_range = jnp.isfinite(_HEADROOM * trials.outcome.next_step * trials.direction_max)
     finite = jnp.isfinite(measured.trial.change + measured.trial.slope) & in_range
     lost = below_rounding(rounding, trials.line, measured.trial, measured.point.value)
-    return Quality(in_range=in_range, finite=finite, lost=lost)
+    return Reliability(in_range=in_range, finite=finite, lost=lost)
 
 
-def _by_slopes(trials: Trials, trial: Trial, quality: Quality) -> tuple[Trial, Array]:
+def _by_slopes(trials: Trials, trial: Trial, reliability: Reliability) -> tuple[Trial, Array]:
     """The trial with a change that rounding cannot have faked, and whether it says anything.
 
     These are the approximate Wolfe conditions: the trapezoid rule stands in for a lost change.
     """
-    slope, finite, lost = trials.line.slope, quality.finite, quality.lost
+    slope, finite, lost = trials.line.slope, reliability.finite, reliability.lost
     useful = finite & (~lost | (trial.change < 0) | (trial.slope > slope))
     change = jnp.where(lost, trial.step * (slope + trial.slope) / 2, trial.change)
     too_long = beyond(trials.line)._replace(step=trial.step)
     return select(finite, trial._replace(change=change), too_long), useful
 
 
-def _note_failure(trials: Trials, trial: Trial, value: Array, in_range: Array) -> Outcome:
+def _note_failure(trials: Trials, trial: Trial, value: Array, in_range: Array) -> SearchOutcome:
     """Record what could explain a search that finds nothing."""
     before, slope, finite = trials.outcome, trials.line.slope, jnp.isfinite(trial.change)
     rise = trial.slope - slope
@@ -160,11 +160,11 @@ def _note_failure(trials: Trials, trial: Trial, value: Array, in_range: Array) -
 
 
 def _consult_search(
-    search: Search, trials: Trials, measured: Measured, quality: Quality
-) -> tuple[Outcome, Array]:
+    search: Search, trials: Trials, measured: Measured, reliability: Reliability
+) -> tuple[SearchOutcome, Array]:
     """The outcome after a trial that is not plainly acceptable, and whether it is the best yet."""
     before, step = trials.outcome, trials.outcome.next_step
-    trial, useful = vec.shared(_by_slopes(trials, measured.trial, quality))
+    trial, useful = vec.shared(_by_slopes(trials, measured.trial, reliability))
     state, verdict = search.judge(before.search, measured.line, trial)
     accept = verdict.accept & useful
     keep = accept | (useful & verdict.decrease & (trial.change < before.trial.change))
@@ -184,7 +184,7 @@ def _consult_search(
         (trials.made >= search.max_trials, SearchStatus.MAX_TRIALS),
         otherwise=SearchStatus.RUNNING,
     )
-    outcome = _note_failure(trials, trial, measured.point.value, quality.in_range)._replace(
+    outcome = _note_failure(trials, trial, measured.point.value, reliability.in_range)._replace(
         next_step=next_step,
         search=state,
         status=status,
@@ -196,7 +196,7 @@ def _consult_search(
     return outcome, keep
 
 
-def _halve(trials: Trials) -> tuple[Outcome, Array]:
+def _halve(trials: Trials) -> tuple[SearchOutcome, Array]:
     spent = trials.made >= _MAX_HALVINGS
     status = first_of((spent, SearchStatus.MAX_TRIALS), otherwise=SearchStatus.RUNNING)
     outcome = trials.outcome._replace(next_step=trials.outcome.next_step / 2, status=status)
@@ -212,17 +212,17 @@ def judge(
     with different rounding, so that one trial is both accepted and not kept.
     """
     trials, yes = trials._replace(made=trials.made + 1), jnp.asarray(True)
-    before, value, quality = (
-        trials.outcome,
-        measured.point.value,
-        _quality(trials, measured, rounding),
-    )
+    before = trials.outcome
+    value = measured.point.value
+    reliability = _reliability(trials, measured, rounding)
     state, verdict = search.judge(before.search, measured.line, measured.trial)
-    finite, ceiling = quality.finite, trials.line.value
-    meets_search = finite & ~quality.lost & verdict.accept & verdict.decrease & verdict.curvature
+    finite, ceiling = reliability.finite, trials.line.value
+    meets_search = (
+        finite & ~reliability.lost & verdict.accept & verdict.decrease & verdict.curvature
+    )
     meets_request = (finite & (value.astype(ceiling.dtype) <= ceiling)) | (ceiling == jnp.inf)
 
-    def accept() -> tuple[Outcome, Array]:
+    def accept() -> tuple[SearchOutcome, Array]:
         accepted = before._replace(
             search=select(trials.requested, before.search, state) if remembers else before.search,
             status=jnp.int32(SearchStatus.ACCEPTED),
@@ -233,8 +233,10 @@ def judge(
         )
         return vec.cast_like((accepted, yes), (before, yes))
 
-    def go_on() -> tuple[Outcome, Array]:
-        consulted = vec.cast_like(_consult_search(search, trials, measured, quality), (before, yes))
+    def go_on() -> tuple[SearchOutcome, Array]:
+        consulted = vec.cast_like(
+            _consult_search(search, trials, measured, reliability), (before, yes)
+        )
         return select(trials.requested, _halve(trials), consulted)
 
     plain = jnp.where(trials.requested, meets_request, meets_search)

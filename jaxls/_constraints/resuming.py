@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxls._constraints.course import Course, begin
 from jaxls._constraints.merit import Merit
-from jaxls._constraints.program import Raveled
+from jaxls._constraints.raveled import Raveled
 from jaxls._constraints.rounds import Outer, first_round
 from jaxls._constraints.rows import Rows
 from jaxls._core.packing import Packed, pack
@@ -45,9 +45,9 @@ def saved_outer(call: Call, rows: Rows) -> Outer:
     return outer
 
 
-def pack_course(call: Call, program: Raveled, course: Course, history: Any) -> Packed:
-    it, rows = course.iterate, program.rows
-    x, y = program.tree(it.model.at.x), it.model.multipliers
+def pack_course(call: Call, nlp: Raveled, course: Course, history: Any) -> Packed:
+    it, rows = course.iterate, nlp.rows
+    x, y = nlp.tree(it.model.at.x), it.model.multipliers
     merit = Merit(call.problem.objective, rows, rows.limits(), y, y)
     inner = solve.typed(dataclasses.replace(call.with_objective(merit), warm_memory=None))
     state = initial_state(inner, x)
@@ -55,7 +55,7 @@ def pack_course(call: Call, program: Raveled, course: Course, history: Any) -> P
         nit=course.nit,
         nfev=course.nfev,
         work=Work(hessians=course.nhev, products=state.work.products),
-        trials=state.trials._replace(direction=program.tree(it.lengths)),
+        trials=state.trials._replace(direction=nlp.tree(it.lengths)),
         history=history,
     )
     outer = first_round(x, y)._replace(
@@ -76,11 +76,11 @@ def is_primal_dual(outer: Outer) -> Array:
     return outer.rounds == _PRIMAL_DUAL
 
 
-def resumed_course(call: Call, program: Raveled) -> Course:
+def resumed_course(call: Call, nlp: Raveled) -> Course:
     """From a solve that has ended, or from one of the other method, this is a warm start."""
-    outer, saved = saved_outer(call, program.rows), call.resume.solve  # type: ignore[union-attr]
+    outer, saved = saved_outer(call, nlp.rows), call.resume.solve  # type: ignore[union-attr]
     x = vec.ravel(call.problem.space.sides.clip(saved.here.x))
-    course = begin(program, x, outer.multipliers)
+    course = begin(nlp, x, outer.multipliers)
     course = course._replace(nit=saved.nit, nfev=saved.nfev, nhev=saved.work.hessians)
     it = course.iterate
     going = course._replace(

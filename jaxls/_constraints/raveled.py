@@ -1,4 +1,4 @@
-"""The user's objective, constraints and space as one `Program` of the raveled unknowns."""
+"""The user's objective, constraints and space as one `Nlp` of the raveled unknowns."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._constraints.model import Matrix, Model, Products, Sample
+from jaxls._constraints.model import LocalModel, Matrix, MatrixFree, Sample
 from jaxls._constraints.rows import Rows, is_swept
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
@@ -41,7 +41,7 @@ def beside(rows: Rows, sides: Sides, x: Vector) -> Vector:
     At the tip of a norm, or at √0, one row has no derivative. Its NaN would spread to the others,
     even if it is slack.
     """
-    if rows.matrices is None:  # they are a SciPy program's, and each new point costs calls
+    if rows.matrices is None:  # they are a SciPy caller's, and each new point costs calls
         return x
     eps, size = vec.epsilon(x), jnp.minimum(linalg.magnitude(vec.ravel(x)), 1)
     gaps = vec.each(lambda a: jnp.where(a == 0, eps**1.5 * size, eps * jnp.abs(a)), x)
@@ -164,17 +164,19 @@ class Raveled:
         )
         return vec.ravel(tuple(each))
 
-    def products(self, x: Vector, multipliers: Array, weight: Any = 1) -> tuple[Products, Products]:
+    def products(
+        self, x: Vector, multipliers: Array, weight: Any = 1
+    ) -> tuple[MatrixFree, MatrixFree]:
         """The Jacobian and the Hessian, along any manifold."""
         x, rows = beside(self.rows, self.problem.space.sides, x), self.rows
         space = self.problem.space.holding(vec.each(lambda a: jnp.zeros(a.shape, jnp.int8), x))
         hessian = hessian_on_face(Problem(self._lagrangian(multipliers, weight), space), x)
         bend = lambda v: finite(vec.ravel(hessian(self.tree(v))))
-        jacobian = Products(
+        jacobian = MatrixFree(
             times=lambda v: finite(rows.push(x, space.tangent(x, self.tree(v)))),
             transposed=lambda u: finite(vec.ravel(space.tangent(x, rows.pull(x, u)))),
         )
-        return jacobian, Products(times=bend, transposed=bend)
+        return jacobian, MatrixFree(times=bend, transposed=bend)
 
     def _matrices(self, x: Vector, multipliers: Array, weight: Any) -> tuple[Array, Array]:
         """At x, or if they are not finite there, beside it. The loop keeps it to one copy of f."""
@@ -191,17 +193,17 @@ class Raveled:
         start: Any = jnp.int32(0), tuple(jnp.zeros(a.shape, a.dtype) for a in matrices.shapes[1])
         return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, start)[1]
 
-    def model(self, at: Sample, multipliers: Array, weight: Any = 1) -> Model:
+    def model(self, at: Sample, multipliers: Array, weight: Any = 1) -> LocalModel:
         x, space = self.tree(at.x), self.problem.space
         is_steep = jnp.abs(at.grad) >= min(jnp.finfo(leaf.dtype).max for leaf in x)
         steep = _STEEP * linalg.magnitude(jnp.where(is_steep, 0, finite(at.grad)))
         at = at._replace(grad=jnp.where(is_steep, steep * jnp.sign(at.grad), at.grad))
         if not self.is_dense:
-            return Model(at, multipliers, *self.products(x, multipliers))
+            return LocalModel(at, multipliers, *self.products(x, multipliers))
         if space.is_flat and self.has_curvature and self.rows.matrices is not None:
             jacobian, hessian = self._matrices(x, multipliers, weight)
         else:
             of_rows, of_slopes = self.products(x, multipliers, weight)
             jacobian = one_by_one(of_rows.transposed, multipliers)
             hessian = linalg.symmetrize(one_by_one(of_slopes.times, at.x))
-        return Model(at, multipliers, Matrix(jacobian), Matrix(hessian))
+        return LocalModel(at, multipliers, Matrix(jacobian), Matrix(hessian))
