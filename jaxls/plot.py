@@ -25,7 +25,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxls.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
-__all__ = ["convergence", "fit", "line_search", "path"]
+__all__ = ["convergence", "fit", "line_search", "path", "profile"]
 
 Results = Result | Fit | Mapping[str, Result | Fit]
 _PROFILE_POINTS = 16  # on each side

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -18,10 +18,12 @@ from jaxls._core.options import Options
 from jaxls._core.parts import require, require_choice
 from jaxls._inputs.start import as_args
 from jaxls._linalg import vectors as vec
-from jaxls._methods.steppers.method import Method, derivatives_for
+from jaxls._methods.steppers.method import Method, derivatives_for, read_space
 from jaxls._methods.users import traced_stepper
 from jaxls._optax.solver import Solver, method_of
+from jaxls._problem.function import trace_function
 from jaxls._problem.objective import Objective
+from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT, Call
 from jaxls._solve.default_rule import DefaultRule
 from jaxls._solve.monitoring import Iterate, Monitor
@@ -266,3 +268,12 @@ def trace_call(
         return call
     stop = _trace_stop(options.stop, call.problem.objective, treedef, x)
     return dataclasses.replace(call, monitor=dataclasses.replace(call.monitor, stop=stop))
+
+
+@precise_products()
+def trace_problem(
+    fun: Any, x: Any, treedef: Any, args: Any, options: Options, needs: Collection[str] = ()
+) -> Problem:
+    """For a call that examines a point, and solves nothing."""
+    space = read_space(options.manifold, options.bounds, treedef, x)
+    return Problem(trace_function(fun, treedef, x, as_args(args), options, needs), space)

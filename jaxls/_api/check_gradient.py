@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxls._api.calls import trace_problem
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
 from jaxls._core.printing import is_concrete, sentences
-from jaxls._inputs.start import as_args, flatten_start
+from jaxls._inputs.start import flatten_start
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
-from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
-from jaxls._problem.space import Point, Space
-from jaxls._tracing.trace import precise_products
+from jaxls._problem.space import Point
 from jaxls._verify.certificate import neighbour, unexplained
 from jaxls._verify.thresholds import NEIGHBOURS
 
@@ -160,8 +159,5 @@ def check_gradient(
         Nocedal & Wright, Numerical Optimization, section 8.1.
     """
     leaves, treedef = flatten_start(x, "x")
-    with precise_products():
-        objective = trace_function(
-            fun, treedef, leaves, as_args(args), Options(has_aux=has_aux, jac=jac)
-        )
-    return run(_compare_slopes, Problem(objective, Space()), leaves)
+    problem = trace_problem(fun, leaves, treedef, args, Options(has_aux=has_aux, jac=jac))
+    return run(_compare_slopes, problem, leaves)

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxls._api.calls import trace_problem
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
 from jaxls._core.parts import as_operand, require, require_size
 from jaxls._core.printing import is_concrete, sentences
-from jaxls._inputs.start import as_args, flatten_start
+from jaxls._inputs.start import flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import Vector, first_of
-from jaxls._methods.steppers.method import MAX_DENSE, read_space
+from jaxls._methods.steppers.method import MAX_DENSE
 from jaxls._problem import spectrum
-from jaxls._problem.function import trace_function
 from jaxls._problem.problem import Problem
 from jaxls._solve.call import NO_LIMIT
 from jaxls._solve.tangents import constant
-from jaxls._tracing.trace import precise_products
 from jaxls._verify import thresholds
 from jaxls._verify.certificate import Conclusion, Outcome, certify, follows_model, probe_nearby
 from jaxls._verify.curvature import hessian_products
@@ -214,12 +213,10 @@ def check_optimality(
     if gtol is not None:
         require(lambda gtol: gtol >= 0, "gtol >= 0", gtol=gtol)
         gtol = as_operand(gtol)
-    space = read_space(manifold, bounds, treedef, leaves)
-    options = Options(has_aux=has_aux, autodiff=autodiff)
-    with precise_products():
-        objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
+    options = Options(manifold=manifold, bounds=bounds, has_aux=has_aux, autodiff=autodiff)
+    problem = trace_problem(fun, leaves, treedef, args, options, {"product"})
     dense = n <= _DEFAULT_DENSE if dense is None else dense
-    return run(_examine, Problem(objective, space), leaves, gtol, dense, min(lanczos_steps, 4 * n))
+    return run(_examine, problem, leaves, gtol, dense, min(lanczos_steps, 4 * n))
 
 
 def _examine(*inputs: Any) -> Optimality:

@@ -9,23 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxls._api.calls import trace_problem
 from jaxls._api.check_optimality import examine
 from jaxls._backend.engines import run
 from jaxls._core.options import Options
 from jaxls._core.printing import entry_names, is_concrete, sentences
 from jaxls._fits.errors import as_inverse_of, with_infinities
-from jaxls._inputs.start import as_args, flatten_start
+from jaxls._inputs.start import flatten_start
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.gauss_newton import MAX_FACTORED
-from jaxls._methods.steppers.method import read_space
-from jaxls._problem.autodiff import one_by_one
-from jaxls._problem.function import trace_function
+from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.problem import Problem
 from jaxls._problem.space import Point
 from jaxls._solve.implicit import hessian_on_face
 from jaxls._solve.tangents import constant
-from jaxls._tracing.trace import precise_products
 from jaxls._verify.curvature import hessian_products
 from jaxls._verify.dense import Axes, conjugate_axes
 from jaxls.status import Status
@@ -89,8 +87,7 @@ def _is_measured(problem: Problem, point: Point, axes: Axes) -> Array:
 
 
 def _hessian(problem: Problem, x: Vector) -> Array:
-    product = hessian_on_face(problem, x)
-    return one_by_one(lambda axis: vec.ravel(product(vec.unravel(axis, x))), vec.ravel(x))
+    return symmetric_matrix(one_by_one, hessian_on_face(problem, x), x)
 
 
 def covariance_at(problem: Problem, x: Vector) -> Covariance:
@@ -155,9 +152,7 @@ def covariance(
     """
     leaves, treedef = flatten_start(x, "x")
     require_invertible(leaves)
-    space = read_space(None, bounds, treedef, leaves)
-    options = Options(has_aux=has_aux, autodiff=autodiff)
-    with precise_products():
-        objective = trace_function(fun, treedef, leaves, as_args(args), options, {"product"})
-    found = run(covariance_at, Problem(objective, space), leaves)
+    options = Options(bounds=bounds, has_aux=has_aux, autodiff=autodiff)
+    problem = trace_problem(fun, leaves, treedef, args, options, {"product"})
+    found = run(covariance_at, problem, leaves)
     return found._replace(stderr=treedef.unflatten(found.stderr))

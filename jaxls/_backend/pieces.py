@@ -19,7 +19,7 @@ from jaxls._core.options import Options
 from jaxls._core.parts import Skeleton, split
 from jaxls._solve import starts
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, advance, whole
-from jaxls._solve.solve import first_part, second_part
+from jaxls._solve.solve import Continued, first_part, second_part
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -30,17 +30,9 @@ _PIECE_SECONDS = 0.2  # that a compiled piece aims for, as Python cannot interru
 def solve_plainly(
     call: Call, options: Options, schedule: Schedule, after_each: Callable[[], None]
 ) -> Result:
-    def run(part: Call) -> Result:
-        return Pieces(part, options.jit, schedule).to_the_end(after_each, options.progress)
-
     def from_start(x0: Any) -> Result:
-        one = dataclasses.replace(call, x0=x0, starts=None)
-        if (first := first_part(one, x0)) is None:
-            return run(one)
-        result = run(first)
-        if int(result.status) == Status.UNVERIFIED:
-            return run(second_part(one, result.packed_state))
-        return result if call.keep_state else result._replace(packed_state=None)
+        pieces = Pieces(dataclasses.replace(call, x0=x0, starts=None), options.jit, schedule)
+        return pieces.to_the_end(after_each, options.progress)
 
     if call.starts is None:
         return from_start(call.x0)
@@ -88,12 +80,17 @@ class Pieces:
     """
 
     def __init__(self, call: Call, jit: bool | None, schedule: Schedule) -> None:
-        self._call, self._jit, self._schedule = call, jit, schedule
-        self._usage = engines.usage_of(whole, call)
-        self._numpy = (
-            NumpyEngine(call, call.x0) if engines.suits_numpy(call, call.x0, jit) else None
-        )
+        self._whole, self._jit, self._schedule = call, jit, schedule
+        first = None if isinstance(call.loop, Continued) else first_part(call, call.x0)
+        self._open(first or call)
+
+    def _open(self, call: Call) -> None:
+        """Begin a part of the solve, which is a program of its own."""
+        self._call, self._usage = call, engines.usage_of(whole, call)
+        suits_numpy = engines.suits_numpy(call, call.x0, self._jit)
+        self._numpy = NumpyEngine(call, call.x0) if suits_numpy else None
         self._advance_on_numpy: Any = None
+        self._end: Result | None = None
         # The first engine also reports, which saves a solve that moves one compilation.
         self._first_engine = self._numpy_now
         self.running = call_compiled(_begin, call) if self._numpy is None else self._numpy(_begin)
@@ -104,9 +101,15 @@ class Pieces:
         return self._numpy if self._jit is False or not self._usage.is_worth_compiling else None
 
     def advance(self, most: int = NO_LIMIT) -> Pulse:
-        if engine := self._numpy_now:
-            return self._on_numpy(engine, np.int32(min(most, _NUMPY_PIECE)))
-        return self._compiled()
+        engine, evaluations = self._numpy_now, np.int32(min(most, _NUMPY_PIECE))
+        pulse = self._on_numpy(engine, evaluations) if engine else self._compiled()
+        if pulse.is_open or self._call is self._whole:
+            return pulse
+        self._end = end = self._reported()
+        if int(end.status) != Status.UNVERIFIED:
+            return pulse
+        self._open(second_part(self._whole, end.packed_state))
+        return pulse._replace(is_open=np.True_)  # type: ignore[arg-type]
 
     def _on_numpy(self, engine: NumpyEngine, evaluations: Any) -> Pulse:
         if self._advance_on_numpy is None:
@@ -135,6 +138,10 @@ class Pieces:
         return pulse
 
     def report(self) -> Result:
+        result = self._end or self._reported()
+        return result if self._whole.keep_state else result._replace(packed_state=None)
+
+    def _reported(self) -> Result:
         if self._first_engine:
             return self._first_engine(_report, self.running)
         return call_compiled(_report, self._call, self.running)

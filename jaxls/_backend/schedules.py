@@ -111,14 +111,14 @@ class One(_Batchable):
         every = (e for e in equations(opened(self.jaxpr)) if e.primitive.name not in ignored)
         return [getattr(v.aval, "size", 0) for e in every for v in e.outvars]
 
-    def _kind(self, levels: Sequence["Many"], target: Target) -> str:
+    def _kind(self, levels: Sequence["Many"], target: Target, may_raise: bool) -> str:
         if self.schedule.kind != "auto":
             return self.schedule.kind
-        if isinstance(self._call.loop, solve.Continued) and checks_errors(self.jaxpr):
+        if isinstance(self._call.loop, solve.Continued) and may_raise:
             return "map"  # all are in doubt, and the stages would finish those one by one
         if not target.cpu:
             return "lanes"
-        if checks_errors(self.jaxpr):  # an ODE solver takes minutes to compile side by side
+        if may_raise:  # an ODE solver takes minutes to compile side by side
             return "map"
         learner = self._call.stepper.learner
         # Side by side, all problems pay when one needs eigenvalues, or a round of multipliers.
@@ -143,8 +143,8 @@ class One(_Batchable):
         return max(_MOST_BYTES // (_ARRAYS_AT_ONCE * entry * largest), 1)
 
     def together(self, levels: Sequence["Many"], target: Target) -> OfOperands | None:
-        kind, shape = self._kind(levels, target), tuple(many.size for many in levels)
-        size, may_raise = math.prod(shape), checks_errors(self.jaxpr)
+        may_raise, shape = checks_errors(self.jaxpr), tuple(many.size for many in levels)
+        kind, size = self._kind(levels, target, may_raise), math.prod(shape)
         _LOG.debug("A batch of shape %s gets the schedule %r.", shape, kind)
         if kind == "map":
             return None

@@ -20,7 +20,7 @@ from jaxls._linalg.target import tracing_for
 from jaxls._linalg.vectors import Vector, quotient
 from jaxls._problem.problem import Problem
 from jaxls._solve import implicit
-from jaxls._solve.tangents import constant, tangent_of, with_derivative
+from jaxls._solve.tangents import constant, tangent_of
 from jaxls.result import Result
 
 
@@ -99,35 +99,17 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> Any:
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value(
-    skeleton: Skeleton, operands: Any, x: Vector, duals: Duals, success: Array, value: Array
-) -> Array:
-    return value
-
-
-def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    operands, _, duals, success, value = primals
-    x, y = _solution(skeleton, *primals[:-1])
-
-    def lagrangian(operands: Any) -> Array:
-        given, rows, _ = skeleton.fill(operands)
-        inside = beside(rows, given.space.sides, _pinned(given, x, duals))
-        pressure = jnp.sum(y * _gaps(rows, inside, duals))
-        return given.objective.value(inside) - pressure.astype(value.dtype)
-
-    return _value(skeleton, *primals), tangent_of(lagrangian, operands, tangents[0], success)
-
-
-_value.defjvp(_value_jvp, symbolic_zeros=True)
+def _lagrangian(subject: Any, at: tuple[Vector, Array], duals: Duals) -> Array:
+    (problem, rows, _), (x, y) = subject, at
+    inside = beside(rows, problem.space.sides, _pinned(problem, x, duals))
+    value = problem.objective.value(inside)
+    return value - jnp.sum(y * _gaps(rows, inside, duals)).astype(value.dtype)
 
 
 def differentiable(problem: Problem, rows: Rows, is_dense: bool, result: Result) -> Result:
     skeleton, operands = split((Problem(problem.objective, problem.space), rows, is_dense))
-    duals, success = result.multipliers, result.success
-    shared = skeleton, operands, result.x, duals, success
-    (x, y), aux = _solution(*shared), result.aux
-    if jax.tree.leaves(aux):
-        aux = with_derivative(aux, result.success, implicit.aux_at, problem.objective, x)
-    fun = _value(*shared, result.fun)
-    return result._replace(x=x, fun=fun, aux=aux, multipliers=duals._replace(multipliers=y))
+    inputs = operands, result.x, result.multipliers, result.success
+    x, y = _solution(skeleton, *inputs)
+    fun = implicit.least_value(_solution, _lagrangian, skeleton, inputs, result.fun)
+    result = result._replace(x=x, fun=fun, multipliers=result.multipliers._replace(multipliers=y))
+    return implicit.with_aux(result, problem.objective)

@@ -20,7 +20,6 @@ from jaxls._constraints.model import Flat, LocalModel, Matrix
 from jaxls._linalg import krylov, linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom
-from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import matmul, quotient
 
 PLAIN_UNKNOWNS = 16  # up to which plain arithmetic beats a call of LAPACK or cuSOLVER
@@ -50,15 +49,6 @@ def curvatures(model: LocalModel, lengths: Array) -> Array:
     return found + jnp.abs(linalg.diagonal(model.hessian.entries))
 
 
-def _gram(rows: Array) -> Array:
-    """rowsᵀ·rows. A product of small matrices could not be part of one kernel."""
-    if rows.shape[1] > PLAIN_UNKNOWNS:
-        return matmul(rows.T, rows)
-    if for_cpu():
-        return lax.map(lambda column: matmul(column, rows), rows.T)
-    return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
-
-
 def _by_sweeps(block: Array, rows: Array, corner: Array) -> tuple[PairSolver, Array]:
     """Gauss–Jordan elimination of the whole system, in one short loop."""
     n, size = len(block), len(block) + len(rows)
@@ -66,11 +56,8 @@ def _by_sweeps(block: Array, rows: Array, corner: Array) -> tuple[PairSolver, Ar
     whole = jnp.concatenate([jnp.concatenate(a, 1) for a in ([block, rows.T], [rows, corner])])
 
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, pivots = carry
-        is_pivot, row = jnp.arange(size, dtype=np.int32) == j, rest[j]
-        pivot, row = row[j], jnp.where(is_pivot, -1, row)
-        rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, rest)
-        return rest - row[:, None] * (row / pivot)[None, :], jnp.where(is_pivot, pivot, pivots)
+        rest, pivot = linalg.sweep(carry[0], j)
+        return rest, jnp.where(jnp.arange(size, dtype=np.int32) == j, pivot, carry[1])
 
     start = whole, jnp.zeros(size, whole.dtype)
     minus_inverse, pivots = lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
@@ -133,7 +120,7 @@ def _factored(
     hessian: Array, diagonal: Array, rows: Array, corner: Array, kept: Any
 ) -> tuple[PairSolver, Array]:
     n, eps = len(hessian), vec.epsilon((rows,))
-    block = hessian + _gram(rows)
+    block = hessian + linalg.gram(rows.T, PLAIN_UNKNOWNS)
     sizes = jnp.maximum(jnp.abs(linalg.diagonal(block)) + diagonal, 1)
     block = _plus_diagonal(block, diagonal + eps * eps)
     if n <= PLAIN_UNKNOWNS:

@@ -17,6 +17,7 @@ from jaxls._constraints.optimality import PASSED, SADDLE, KktPoint
 from jaxls._constraints.raveled import Raveled
 from jaxls._constraints.rounds import Outer, Round
 from jaxls._constraints.rows import Rows
+from jaxls._core.packing import pack
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom, select
@@ -24,6 +25,7 @@ from jaxls._linalg.vectors import first_of
 from jaxls._solve import descend, solve
 from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
 from jaxls._solve.monitoring import Iterate
+from jaxls._solve.saved import is_primal_dual, store_constrained
 from jaxls._solve.state import Caps, State
 from jaxls._solve.tolerances import Tolerances
 from jaxls.result import Result
@@ -81,7 +83,7 @@ class Multipliers:
             )
             # One that has ended is a warm start, as the limits or the tolerances may be new.
             anew = rounds.first_round(resume.solve.here.x, before.multipliers)
-            outer = select(is_paused & ~resuming.is_primal_dual(before), before, anew)
+            outer = select(is_paused & ~is_primal_dual(before), before, anew)
         inner = dataclasses.replace(self._inner(call, outer), resume=resume and resume.solve)
         state, caps = solve.open_state(inner)
         is_valid = self.rows.limits().are_valid()
@@ -91,10 +93,9 @@ class Multipliers:
         duals = Duals(outer.multipliers, active, jnp.ones_like(flat), outer.offset)
         return MultipliersState(state, caps, outer._replace(status=status), duals, outer.error)
 
-    def _of_round(self, running: MultipliersState, pause: Any = NO_LIMIT) -> Caps:
+    def _of_round(self, running: MultipliersState) -> Caps:
         """The first round is over before its first evaluation."""
-        (nit, nfev), last_step = running.caps, running.outer.last_step
-        return Caps(jnp.minimum(nit, last_step), jnp.minimum(nfev, pause))
+        return running.caps._replace(nit=jnp.minimum(running.caps.nit, running.outer.last_step))
 
     def _is_inside_a_round(self, call: Call, running: MultipliersState) -> Array:
         state, outer = running.state, running.outer
@@ -213,7 +214,7 @@ class Multipliers:
             accuracy=jnp.where(verified, accuracy, call.monitor.missing),
             verified=verified,
             hess_inv=None,
-            packed_state=resuming.packed(state, outer) if call.keep_state else None,
+            packed_state=pack((state, outer), store_constrained) if call.keep_state else None,
             active_mask=space.sides.active_mask(found.x, slopes),
             multipliers=duals._replace(multipliers=y),
             violation=jnp.max(violation),

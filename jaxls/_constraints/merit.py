@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxls._constraints.raveled import beside
-from jaxls._constraints.rows import Limits, Rows
+from jaxls._constraints.raveled import WithRows, beside
+from jaxls._constraints.rows import Limits
 from jaxls._core.parts import part
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
@@ -19,7 +19,6 @@ from jaxls._linalg.target import for_cpu
 from jaxls._linalg.vectors import Operator, Vector
 from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.local import Jacobian
-from jaxls._problem.objective import Objective
 from jaxls._problem.sides import Sides
 
 
@@ -38,9 +37,7 @@ class Implied(NamedTuple):
 
 
 @part
-class Merit(Objective):
-    objective: Objective
-    rows: Rows
+class Merit(WithRows):
     limits: Limits
     multipliers: Array
     penalties: Array
@@ -48,14 +45,6 @@ class Merit(Objective):
     # digits that rounding in c has taken.
     offset: Any = 0.0
     sides: Sides = Sides()
-
-    @property
-    def precision(self) -> float:  # type: ignore[override]
-        return max(self.objective.precision, self.rows.weighted.precision)
-
-    @property
-    def curvature_precision(self) -> float:  # type: ignore[override]
-        return max(self.objective.curvature_precision, self.rows.weighted.curvature_precision)
 
     @property
     def shapes(self) -> tuple[Any, Any]:
@@ -79,20 +68,14 @@ class Merit(Objective):
         gaps, multipliers, _ = self.implied(c := self.rows.values(x))
         penalty = jnp.sum(gaps * (self.penalties * gaps / 2 - self.multipliers)) + self.offset
         merit = value + jnp.where(jnp.all(jnp.isfinite(c)), penalty, jnp.nan).astype(value.dtype)
-        return (
-            merit,
-            vec.sub(grad, self.rows.pull(beside(self.rows, self.sides, x), multipliers)),
-            Terms(value, c, aux),
-        )
+        pull = self.rows.pull(beside(self.rows, self.sides, x), multipliers)
+        return merit, vec.sub(grad, pull), Terms(value, c, aux)
 
     def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
         return self._with_rows(x, *self.objective.evaluate(x))
 
     def __call__(self, x: Vector) -> tuple[Array, Vector, Any]:
         return self._with_rows(x, *self.objective(x))
-
-    def why_no_curvature(self, x: Vector) -> str | None:
-        return self.objective.why_no_curvature(x) or self.rows.weighted.why_no_curvature(x)
 
     def _of_rows(self, x: Vector, curved: bool = True) -> Operator:
         _, multipliers, stiffness = self.implied(self.rows.values(x))

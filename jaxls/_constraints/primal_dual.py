@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,12 +16,11 @@ from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.branches import seldom
 from jaxls._linalg.vectors import first_of
-from jaxls._solve import monitoring, solve
-from jaxls._solve.call import NO_LIMIT, Call, Pulse
-from jaxls._solve.monitoring import History, Iterate
+from jaxls._solve import solve
+from jaxls._solve.call import Call, Pulse
+from jaxls._solve.monitoring import History, Iterate, continued
 from jaxls._solve.state import Caps
 from jaxls._solve.tolerances import Tolerances
-from jaxls._verify.thresholds import LEADING
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -34,16 +32,6 @@ class PrimalDualState(NamedTuple):
     course: Course
     caps: Caps
     history: History | None
-
-
-def _history(call: Call, course: Course) -> History | None:
-    fresh = call.monitor.empty_history(call.x0, course.best.value)
-    before = call.resume and call.resume.solve.history  # type: ignore[attr-defined]
-    if fresh is None or before is None:
-        return fresh
-    if (fresh.x is None) != (before.x is None):
-        raise ValueError("Resume with the same `keep_iterates` as the first call.")
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), before, fresh)
 
 
 def _show(call: Call, nlp: Raveled, running: PrimalDualState, after: Course) -> PrimalDualState:
@@ -60,9 +48,8 @@ def _show(call: Call, nlp: Raveled, running: PrimalDualState, after: Course) -> 
         nit=after.nit,
         nfev=after.nfev,
     )
-    row = History(at.value, iterate.grad_norm, search.step, search.trials + 1, nlp.tree(at.x))
-    history = monitoring.record(running.history, row, after.nit, moved | (before.nfev == 0))
-    monitor.notify(iterate, moved)
+    is_new = moved | (before.nfev == 0)
+    history = monitor.show(running.history, iterate, search.trials + 1, is_new, moved)
     if monitor.stop is not None:
         stop = moved & (after.status == Status.RUNNING.value) & monitor.stop(iterate)
         after = after._replace(status=first_of((stop, Status.STOPPED), otherwise=after.status))
@@ -86,9 +73,12 @@ class PrimalDual:
             course = courses.begin(nlp, x, self.rows.zeros() if self.warm is None else self.warm)
         is_valid = self.rows.limits().are_valid() & sides.are_valid()
         status = first_of((is_valid, Status.RUNNING), otherwise=Status.INVALID_BOUNDS)
-        pairs = zip((course.nit, course.nfev), call.budgets, strict=True)
-        caps = Caps(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
-        return PrimalDualState(course._replace(status=status), caps, _history(call, course))
+        before = call.resume and call.resume.solve.history  # type: ignore[attr-defined]
+        return PrimalDualState(
+            course=course._replace(status=status),
+            caps=call.caps(course.nit, course.nfev),
+            history=continued(before, call.monitor.empty_history(call.x0, course.best.value)),
+        )
 
     def is_open(self, call: Call, running: PrimalDualState) -> Array:
         course, caps, _ = running
@@ -143,7 +133,6 @@ class PrimalDual:
         x, success = nlp.tree(at.x), rule.is_success(status)
         verified = success & (not isinstance(rule, Tolerances))
         runs_away = (status == Status.UNBOUNDED.value) | (status == Status.PLATEAU.value)
-        least = jnp.where(runs_away, LEADING * vec.max_abs(x), jnp.inf)
         state = resuming.pack_course(call, nlp, course, history) if call.keep_state else None
         return Result(
             x=x,
@@ -161,7 +150,7 @@ class PrimalDual:
             hess_inv=None,
             history=history,
             packed_state=state,
-            runaway=vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x),
+            runaway=solve.leaders(x, runs_away),
             active_mask=call.problem.space.sides.active_mask(x, nlp.tree(it.model.residual)),
             verified=verified,
             multipliers=ending.Duals(it.model.multipliers, it.active, it.lengths, it.shift),

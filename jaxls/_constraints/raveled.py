@@ -1,6 +1,5 @@
 """The user's objective, constraints and space as one `Nlp` of the raveled unknowns."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -55,11 +54,11 @@ def beside(rows: Rows, sides: Sides, x: Vector) -> Vector:
 
 
 @part
-class Lagrangian(Objective):
+class WithRows(Objective):
+    """An objective made of f and c, which has the derivatives and the errors of both."""
+
     objective: Objective
     rows: Rows
-    multipliers: Array
-    weight: Any = 1  # of f
 
     @property
     def precision(self) -> float:  # type: ignore[override]
@@ -69,6 +68,15 @@ class Lagrangian(Objective):
     def curvature_precision(self) -> float:  # type: ignore[override]
         return max(self.objective.curvature_precision, self.rows.weighted.curvature_precision)
 
+    def why_no_curvature(self, x: Vector) -> str | None:
+        return self.objective.why_no_curvature(x) or self.rows.weighted.why_no_curvature(x)
+
+
+@part
+class Lagrangian(WithRows):
+    multipliers: Array
+    weight: Any = 1  # of f
+
     @property
     def shapes(self) -> tuple[Any, Any]:
         return self.objective.shapes
@@ -76,14 +84,8 @@ class Lagrangian(Objective):
     def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
         """Only the gradient is the Lagrangian's."""
         value, grad, aux = self.objective.evaluate(x)
-        return (
-            value,
-            vec.sub(vec.scale(self.weight, grad), self.rows.pull(x, self.multipliers)),
-            aux,
-        )
-
-    def why_no_curvature(self, x: Vector) -> str | None:
-        return self.objective.why_no_curvature(x) or self.rows.weighted.why_no_curvature(x)
+        pull = self.rows.pull(x, self.multipliers)
+        return value, vec.sub(vec.scale(self.weight, grad), pull), aux
 
     def product(self, x: Vector) -> Operator:
         own, rest = self.objective.product(x), self.rows.second_order(x, self.multipliers)
@@ -98,25 +100,13 @@ def _hessian(objective: Objective, x: Vector) -> Array:
     return objective.hessian(x)
 
 
-@dataclasses.dataclass(frozen=True)
 class Raveled:
-    problem: Problem
-    rows: Rows
-    like: Vector
-    is_dense: bool  # whether its models hold matrices
-
-    def __post_init__(self) -> None:
+    def __init__(self, problem: Problem, rows: Rows, like: Vector, is_dense: bool) -> None:
+        """If it `is_dense`, its models hold matrices."""
+        self.problem, self.rows, self.like, self.is_dense = problem, rows, like, is_dense
         # Made here, as a value that a loop's body had cached would escape from its trace.
-        pairs = zip(self.problem.space.sides.raveled(self.like), self.rows.limits(), strict=True)
-        self.__dict__["_limits"] = [jnp.concatenate(pair) for pair in pairs]
-
-    @property
-    def lower(self) -> Array:
-        return self.__dict__["_limits"][0]
-
-    @property
-    def upper(self) -> Array:
-        return self.__dict__["_limits"][1]
+        pairs = zip(problem.space.sides.raveled(like), rows.limits(), strict=True)
+        self.lower, self.upper = map(jnp.concatenate, pairs)
 
     def _lagrangian(self, multipliers: Any = None, weight: Any = 1) -> Lagrangian:
         return Lagrangian(self.problem.objective, self.rows, multipliers, weight)

@@ -1,14 +1,13 @@
-"""The saved form of a constrained solve. Its keys and shapes are the same for both methods.
+"""What a constrained solve keeps in order to resume.
 
-The method of multipliers keeps its whole state there. Primal-dual steps keep their point and
-multipliers, as a round that has yet to begin, and measure their slacks again.
+The method of multipliers keeps its whole state. Primal-dual steps keep their point and
+multipliers, and measure their slacks again.
 """
 
 import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxls._constraints.course import Course, begin
 from jaxls._constraints.merit import Merit
@@ -21,18 +20,12 @@ from jaxls._linalg.branches import select
 from jaxls._methods.protocols import Work
 from jaxls._solve import solve
 from jaxls._solve.call import Call, initial_state
-from jaxls._solve.saved import ConstrainedState, store
-from jaxls._solve.state import State
-
-_PRIMAL_DUAL = -1  # in place of a count of rounds
-
-
-def _store(both: tuple[State, Outer]) -> ConstrainedState:
-    return ConstrainedState(solve=store(both[0]), outer=both[1])
-
-
-def packed(state: State, outer: Outer) -> Packed:
-    return pack((state, outer), view=_store)
+from jaxls._solve.saved import (
+    is_primal_dual,
+    load_primal_dual,
+    store_constrained,
+    store_primal_dual,
+)
 
 
 def saved_outer(call: Call, rows: Rows) -> Outer:
@@ -50,30 +43,19 @@ def pack_course(call: Call, nlp: Raveled, course: Course, history: Any) -> Packe
     x, y = nlp.tree(it.model.at.x), it.model.multipliers
     merit = Merit(call.problem.objective, rows, rows.limits(), y, y)
     inner = solve.typed(dataclasses.replace(call.with_objective(merit), warm_memory=None))
-    state = initial_state(inner, x)
-    state = state._replace(
-        nit=course.nit,
-        nfev=course.nfev,
-        work=Work(hessians=course.nhev, products=state.work.products),
-        trials=state.trials._replace(direction=nlp.tree(it.lengths)),
-        history=history,
+    state, count = initial_state(inner, x), Work(hessians=course.nhev, products=jnp.int32(0))
+    both = store_primal_dual(
+        state._replace(nit=course.nit, nfev=course.nfev, work=count, history=history),
+        first_round(x, y)._replace(status=course.status, penalties=it.search.penalties),
+        lengths=nlp.tree(it.lengths),
+        barrier=it.barrier,
+        idle_steps=it.idle,
+        trigger=it.trigger,
+        was_infeasible=course.was_infeasible,
+        setbacks=course.setbacks,
+        root_compliance=jnp.sqrt(it.compliance),
     )
-    outer = first_round(x, y)._replace(
-        status=course.status,
-        rounds=jnp.int32(_PRIMAL_DUAL),
-        penalties=it.search.penalties,
-        units=jnp.sqrt(it.compliance),
-        error=it.barrier,
-        stalls=it.idle,
-        rtol=it.trigger,
-        is_retry=course.was_infeasible,
-        last_step=course.setbacks,
-    )
-    return packed(state, outer)
-
-
-def is_primal_dual(outer: Outer) -> Array:
-    return outer.rounds == _PRIMAL_DUAL
+    return pack(both, view=store_constrained)
 
 
 def resumed_course(call: Call, nlp: Raveled) -> Course:
@@ -82,17 +64,17 @@ def resumed_course(call: Call, nlp: Raveled) -> Course:
     x = vec.ravel(call.problem.space.sides.clip(saved.here.x))
     course = begin(nlp, x, outer.multipliers)
     course = course._replace(nit=saved.nit, nfev=saved.nfev, nhev=saved.work.hessians)
-    it = course.iterate
+    it, kept = course.iterate, load_primal_dual(saved, outer)
     going = course._replace(
         iterate=it._replace(
-            barrier=outer.error,
-            lengths=vec.ravel(saved.attempt.direction),
-            compliance=outer.units**2,
+            barrier=kept["barrier"],
+            lengths=vec.ravel(kept["lengths"]),
+            compliance=kept["root_compliance"] ** 2,
             search=it.search._replace(penalties=outer.penalties),
-            idle=outer.stalls,
-            trigger=outer.rtol,
+            idle=kept["idle_steps"],
+            trigger=kept["trigger"],
         ),
-        setbacks=outer.last_step,
-        was_infeasible=outer.is_retry,
+        setbacks=kept["setbacks"],
+        was_infeasible=kept["was_infeasible"],
     )
-    return select(is_primal_dual(outer) & (outer.error > 0), going, course)
+    return select(is_primal_dual(outer) & (kept["barrier"] > 0), going, course)

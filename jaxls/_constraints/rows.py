@@ -17,6 +17,7 @@ from jaxls._constraints.kkt import PLAIN_UNKNOWNS
 from jaxls._core.options import Options
 from jaxls._core.parts import part
 from jaxls._inputs.constraints import as_rows, read_constraints, read_limits
+from jaxls._inputs.data import holds_no_number
 from jaxls._linalg import linalg
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.target import for_cpu
@@ -64,9 +65,7 @@ class Limits(NamedTuple):
         return jnp.abs(c - jnp.clip(c, self.lower, self.upper))
 
     def are_valid(self) -> Array:
-        return jnp.all(
-            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        )
+        return ~jnp.any(holds_no_number(*self))
 
 
 def is_swept(x: Vector) -> bool:

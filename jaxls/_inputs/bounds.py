@@ -59,8 +59,7 @@ def _is_pair(item: Any) -> bool:
 
 def _refuse_if_misread(bounds: Any, lower: Any, upper: Any) -> None:
     """Two pairs can be read two ways. A reading that fixes both variables is not the one meant."""
-    leaves = jax.tree.leaves(bounds)
-    known = all(map(_is_pair, bounds)) and not any(isinstance(a, jax.core.Tracer) for a in leaves)
+    known = all(map(_is_pair, bounds)) and not data.is_traced(bounds)
     if known and all(
         low == high and low is not None for low, high in zip(lower, upper, strict=True)
     ):
@@ -105,7 +104,7 @@ def _as_box(bounds: Any) -> Bounds | _PerEntry:
 
 def _as_array(side: Any, infinity: float) -> Any:
     filled = jax.tree.map(lambda a: infinity if a is None else a, side, is_leaf=lambda a: a is None)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(filled)):
+    if data.is_traced(filled):
         return jnp.asarray(filled)
     if isinstance(filled, jax.Array):
         return filled
@@ -154,10 +153,7 @@ def _fitted(name: str, path: str, side: Any, leaf: Any) -> Any:
     if not (jnp.issubdtype(side.dtype, jnp.integer) or jnp.issubdtype(side.dtype, jnp.floating)):
         raise TypeError(f"The {name} bound of x0{path} has dtype {side.dtype}. Give real numbers.")
     mapped = isinstance(leaf, Batched) and side.ndim == leaf.ndim + 1
-    shape = side.shape[mapped:]
-    if len(shape) > leaf.ndim or any(
-        a not in (1, b) for a, b in zip(shape[::-1], leaf.shape[::-1], strict=False)
-    ):
+    if not data.broadcasts(side.shape[mapped:], leaf.shape):
         raise ValueError(
             f"The {name} bound of x0{path} has shape {side.shape}, and x0{path} has {leaf.shape}. "
             "Give one number, or one for each entry."
@@ -169,13 +165,10 @@ def _fitted(name: str, path: str, side: Any, leaf: Any) -> Any:
 
 def _refuse_if_empty(treedef: Any, x: Any, lower: list[Any], upper: list[Any]) -> None:
     def empty(leaf: Any, *sides: Any) -> Any:
-        low, high = (side.value if isinstance(side, Batched) else side for side in sides)
-        if low is None or any(isinstance(side, jax.core.Tracer) for side in (low, high)):
+        # One problem's bounds must not spoil a batch.
+        if sides[0] is None or data.is_traced(sides) or Batched in map(type, sides):
             return False
-        if any(isinstance(side, Batched) for side in sides):
-            return False  # one problem's bounds must not spoil the batch
-        low, high = jax.device_get((low, high))
-        wrong = ~(low <= high) | (low == np.inf) | (high == -np.inf)
+        wrong = data.holds_no_number(*jax.device_get(sides))
         return wrong.any() and np.broadcast_to(wrong, leaf.shape)
 
     if names := entry_names(treedef.unflatten(map(empty, x, lower, upper))):

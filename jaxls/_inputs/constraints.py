@@ -97,13 +97,9 @@ def read_limits(name: str, constraint: Constraint, shape: Any, dtype: Any, in_ba
 
     def limit(given: Any, infinity: float) -> Any:
         given = infinity if given is None else data.as_array(given, name)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
-        array = (jnp if traced else np).asarray(given).astype(dtype)
+        array = data.namespace(given).asarray(given).astype(dtype)
         mapped = in_batch and array.ndim == len(shape) + 1
-        own = array.shape[mapped:]
-        if len(own) > len(shape) or any(
-            a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
-        ):
+        if not data.broadcasts(array.shape[mapped:], shape):
             raise ValueError(
                 f"{name} returns shape {shape}, and a limit has shape {array.shape}. Give one "
                 "number, or one for each entry."
@@ -114,7 +110,7 @@ def read_limits(name: str, constraint: Constraint, shape: Any, dtype: Any, in_ba
     sides = (lower, upper) if equals is None else (equals, equals)
     lower, upper = map(limit, sides, (-np.inf, np.inf))
     known = isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)
-    if known and np.any(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+    if known and np.any(data.holds_no_number(lower, upper)):
         raise ValueError(
             f"The limits of {name} hold no number: they are crossed or NaN. Give lower <= upper, "
             "with None or an infinity for no limit."

@@ -16,6 +16,16 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(a in (1, b) for a, b in pairs)
+
+
+def holds_no_number(lower: Any, upper: Any) -> Any:
+    """Entry by entry, whether the two sides are crossed, NaN, or at the same infinity."""
+    return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+
+
 def is_pandas(value: Any) -> bool:
     return type(value).__module__.startswith("pandas") or hasattr(type(value), "iloc")
 

@@ -13,8 +13,8 @@ import scipy.linalg
 from jax import Array
 
 from jaxls._inputs import data
-from jaxls._inputs.data import is_traced, namespace
-from jaxls._inputs.xdata import arrays_in, at_points, broadcasts
+from jaxls._inputs.data import broadcasts, is_traced, namespace
+from jaxls._inputs.xdata import arrays_in, at_points
 
 
 class Measurements(NamedTuple):

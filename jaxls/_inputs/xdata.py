@@ -50,17 +50,12 @@ def arrays_in(xdata: Any, kinds: str) -> list[Any]:
     return [a for a in leaves if is_array(a) and getattr(a.dtype, "kind", "?") in kinds and a.size]
 
 
-def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    pairs = zip(shape[::-1], to[::-1], strict=False)
-    return len(shape) <= len(to) and all(a in (1, b) for a, b in pairs)
-
-
 def at_points(flags: Any, shape: tuple[int, ...]) -> Any:
     """Which points of ydata have a flagged entry, in an array that broadcasts to its `shape`.
 
     The two share their last or their first axes. Any others are features of x, or outputs of y.
     """
-    if broadcasts(flags.shape, shape):
+    if data.broadcasts(flags.shape, shape):
         return flags
     for shared in range(min(flags.ndim, len(shape)), 0, -1):
         for theirs, own in itertools.product((len(shape) - shared, 0), (flags.ndim - shared, 0)):

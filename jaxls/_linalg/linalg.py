@@ -79,6 +79,14 @@ def cholesky_solve(factor: Array, b: Array) -> Array:
     return solve_triangular(factor, solve_triangular(factor, b), transposed=True)
 
 
+def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
+    """A step of symmetric Gauss–Jordan elimination, and its pivot. All n give minus the inverse."""
+    is_pivot, pivot = jnp.arange(len(matrix), dtype=j.dtype) == j, matrix[j, j]
+    row = jnp.where(is_pivot, -1, matrix[j])
+    rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, matrix)
+    return rest - jnp.outer(row, row / pivot), pivot
+
+
 def definite_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     """A function that solves matrix·x = b, and the least pivot as a share of its diagonal entry.
 
@@ -91,24 +99,21 @@ def definite_solver(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
     # Gauss–Jordan elimination is one short loop, where a factor and its two solves are three.
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, least = carry
-        is_pivot, pivot = jnp.arange(n, dtype=j.dtype) == j, rest[j, j]
-        row = jnp.where(is_pivot, -1, rest[j])
-        rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, rest)
-        return rest - jnp.outer(row, row / pivot), jnp.minimum(least, ratio(pivot, sizes[j]))
+        rest, pivot = sweep(carry[0], j)
+        return rest, jnp.minimum(carry[1], ratio(pivot, sizes[j]))
 
     start = matrix, jnp.ones((), matrix.dtype)
     minus_inverse, least = repeat(n, eliminate, start)
     return lambda b: -matmul(minus_inverse, b), least
 
 
-def gram(rows: Array) -> Array:
+def gram(rows: Array, most_plain: int = 0) -> Array:
     """rows·rowsᵀ. A product of small matrices could not be part of one kernel, or fuse."""
-    if is_plain(len(rows)) and for_cpu():
+    if for_cpu() is None or not (is_plain(len(rows)) or len(rows) <= most_plain):
+        return matmul(rows, rows.T)
+    if for_cpu():
         return lax.map(lambda row: matmul(rows, row), rows)
-    if is_plain(len(rows)) and for_cpu() is False:
-        return jnp.sum(rows[:, None] * rows[None, :], axis=2)
-    return matmul(rows, rows.T)
+    return jnp.sum(rows[:, None] * rows[None, :], axis=2)
 
 
 def jacobi_rotation(a: Array, b: Array, c: Array) -> tuple[Array, Array]:
@@ -146,12 +151,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         off_diagonal = jnp.max(jnp.abs(a * (1 - identity)))
         return (sweeps < _MAX_SWEEPS) & (off_diagonal > 2 * jnp.finfo(a.dtype).eps)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def rotate_all(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, basis = lax.fori_loop(np.int32(0), np.int32(len(pairs)), rotate, carry[1:])
         return carry[0] + 1, a, basis
 
     size = magnitude(matrix)
-    _, a, basis = lax.while_loop(unfinished, sweep, (jnp.int32(0), matrix / size, identity))
+    _, a, basis = lax.while_loop(unfinished, rotate_all, (jnp.int32(0), matrix / size, identity))
     return diagonal(a) * size, basis.T
 
 

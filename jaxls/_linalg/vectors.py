@@ -241,12 +241,6 @@ def shared(tree: Tree) -> Tree:
     return lax.optimization_barrier(tree)
 
 
-def with_shared_scalars(tree: Tree) -> Tree:
-    """As `shared`, but vectors are still computed where they are used, and so take no memory."""
-    scalars = iter(shared([leaf for leaf in jax.tree.leaves(tree) if leaf.ndim == 0]))
-    return jax.tree.map(lambda leaf: next(scalars) if leaf.ndim == 0 else leaf, tree)
-
-
 def apart(earlier: Array, compute: Callable[[], Tree], like: Vector) -> Tree:
     """`compute()`, begun only when the count `earlier` is known, if vectors `like` are large.
 

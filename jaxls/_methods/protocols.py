@@ -63,10 +63,12 @@ class Learner(Protocol):
     @property
     def dense(self) -> bool:
         """Whether it holds an n × n matrix, and so cannot work on a manifold."""
+        return False
 
     @property
     def uses_hessian(self) -> bool:
         """Whether it asks for true curvature, and so has an `escape`."""
+        return False
 
     @property
     def uses_residuals(self) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,42 @@ class OfMethod:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+class LossArguments(NamedTuple):
+    """The keywords of an `update`."""
+
+    value: Any
+    grad: Any
+    value_fn: Any
+    has_aux: bool
+    extra_args: dict[str, Any]
+
+
+class UpdateOnLoss(OfMethod):
+    def advance(
+        self, updates: Any, state: Any, params: Any, given: LossArguments
+    ) -> tuple[Vector, Any]:
+        """The updates of the trained leaves, and the next state."""
+        raise NotImplementedError
+
+    def __call__(
+        self,
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        has_aux: bool = False,
+        **extra_args: Any,
+    ) -> tuple[Any, Any]:
+        if not leaves_of(updates):
+            return updates, state
+        given = LossArguments(value, grad, value_fn, has_aux, extra_args)
+        leaves, state = self.advance(updates, state, params, given)
+        return with_leaves(params, leaves), state
 
 
 def is_masked(node: Any) -> bool:

@@ -24,7 +24,9 @@ from jaxls._methods.steppers.trials import begin_search
 from jaxls._methods.users import traced_stepper
 from jaxls._optax.arguments import (
     FREEZE_INSTEAD,
+    LossArguments,
     OfMethod,
+    UpdateOnLoss,
     changed_leaves,
     has_masked,
     is_masked,
@@ -148,26 +150,14 @@ def _unmasked(
         warnings.warn(
             "The Hessian depends on leaves that a mask hides, and is taken as if they were 1. The "
             f"direction descends, but is not Newton's. {FREEZE_INSTEAD}",
-            stacklevel=3,
+            stacklevel=4,
         )
     return lambda shown: loss(shown, ones)
 
 
-class _DirectionUpdate(OfMethod):
-    def __call__(
-        self,
-        updates: Any,
-        state: Any,
-        params: Any = None,
-        *,
-        value: Any = None,
-        grad: Any = None,
-        value_fn: Callable[..., Any] | None = None,
-        has_aux: bool = False,
-        **extra_args: Any,
-    ) -> tuple[Any, Any]:
-        if not leaves_of(updates):
-            return updates, state
+class _DirectionUpdate(UpdateOnLoss):
+    def advance(self, updates: Any, state: Any, params: Any, given: LossArguments) -> Any:
+        _, grad, value_fn, has_aux, extra_args = given
         require_given(params=params)
         x = leaves_of(params)
         direction = traced_stepper(self.method.stepper, x).learner
@@ -187,8 +177,7 @@ class _DirectionUpdate(OfMethod):
             inputs: Any = leaves_of(params, updates), None
         else:
             inputs = changed_leaves(params, updates, grad), leaves_of(params, grad)
-        leaves, state = run(_direct, problem, x, direction, state, *inputs)
-        return with_leaves(params, leaves), state
+        return run(_direct, problem, x, direction, state, *inputs)
 
 
 def direction_half(method: Method) -> optax.GradientTransformationExtraArgs:

@@ -17,7 +17,9 @@ from jaxls._methods.steppers.method import Method, check_fits
 from jaxls._methods.steppers.stepper import Stepper
 from jaxls._methods.users import traced_stepper
 from jaxls._optax.arguments import (
+    LossArguments,
     OfMethod,
+    UpdateOnLoss,
     changed_leaves,
     is_placeholder,
     leaves_of,
@@ -46,23 +48,11 @@ class Init(OfMethod):
         return first_state(stepper, params, first_memory(stepper.learner, params))
 
 
-class Update(OfMethod):
+class Update(UpdateOnLoss):
     step: Callable[..., Any] = staticmethod(step)
 
-    def __call__(
-        self,
-        updates: Any,
-        state: Any,
-        params: Any = None,
-        *,
-        value: Any = None,
-        grad: Any = None,
-        value_fn: Callable[..., Any] | None = None,
-        has_aux: bool = False,
-        **extra_args: Any,
-    ) -> tuple[Any, Any]:
-        if not leaves_of(updates):
-            return updates, state
+    def advance(self, updates: Any, state: Any, params: Any, given: LossArguments) -> Any:
+        value, grad, value_fn, has_aux, extra_args = given
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
         x = leaves_of(params)
         problem = problem_of(self.method, value_fn, extra_args, params, has_aux)
@@ -70,8 +60,7 @@ class Update(OfMethod):
         inputs = changed_leaves(params, updates, grad), as_operand(value), leaves_of(params, grad)
         # The NumPy engine cannot have a value without its gradient.
         jit = None if stepper.reads_slope else True
-        leaves, state = run(self.step, problem, x, stepper, state, *inputs, jit=jit)
-        return with_leaves(params, leaves), state
+        return run(self.step, problem, x, stepper, state, *inputs, jit=jit)
 
 
 def _step_on_residuals(

@@ -20,7 +20,8 @@ from jaxls._linalg.vectors import Vector
 from jaxls._methods.directions.steepest import Steepest
 from jaxls._methods.steppers.method import Method, line_stepper
 from jaxls._optax.arguments import (
-    OfMethod,
+    LossArguments,
+    UpdateOnLoss,
     leaves_of,
     problem_of,
     require_given,
@@ -183,28 +184,15 @@ def init(params: Any) -> StochasticState:
     return jax.tree.map(jnp.copy, state)
 
 
-class StochasticUpdate(OfMethod):
+class StochasticUpdate(UpdateOnLoss):
     """Its `method` is the pair (steps, lowest)."""
 
-    def __call__(
-        self,
-        updates: Any,
-        state: Any,
-        params: Any = None,
-        *,
-        value: Any = None,
-        grad: Any = None,
-        value_fn: Callable[..., Any] | None = None,
-        has_aux: bool = False,
-        **extra_args: Any,
-    ) -> tuple[Any, Any]:
-        if not leaves_of(updates):
-            return updates, state
+    def advance(self, updates: Any, state: Any, params: Any, given: LossArguments) -> Any:
+        value, grad, value_fn, has_aux, extra_args = given
         require_given(params=params, value=value, grad=grad, value_fn=value_fn)
         method = Method(line_stepper(Steepest(), _SEARCH, _FIRST_STEP))
         objective = problem_of(method, value_fn, extra_args, params, has_aux).objective
         inputs = leaves_of(params, updates), as_operand(value), leaves_of(params, grad)
         options = map(as_operand, self.method)
         # The NumPy engine cannot have a value without its gradient.
-        leaves, state = run(_step, objective, leaves_of(params), state, *inputs, *options, jit=True)
-        return with_leaves(params, leaves), state
+        return run(_step, objective, leaves_of(params), state, *inputs, *options, jit=True)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxls._core.parts import require_choice
@@ -45,17 +44,3 @@ def trace_loss(loss: str | Callable[[Array], Any], like: Any) -> Closure | None:
         return values, slopes
 
     return trace(with_slope, like)
-
-
-# For functions in Python: z ↦ (ρ, ρ′, ρ″), as SciPy's own losses give them.
-NAMED_IN_NUMPY: dict[str, Callable[[Any], Any]] = {
-    "linear": lambda z: (z, np.ones_like(z), np.zeros_like(z)),
-    "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -((1 + z) ** -1.5) / 2),
-    "huber": lambda z: np.where(
-        z <= 1,
-        NAMED_IN_NUMPY["linear"](z),
-        (2 * (root := np.sqrt(np.maximum(z, 1))) - 1, 1 / root, -0.5 / root**3),
-    ),
-    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2),
-    "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
-}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxls._inputs.data import holds_no_number
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
 
@@ -51,8 +52,7 @@ class Sides(NamedTuple):
 
     def are_valid(self) -> Array:
         pairs = [pair for pair in zip(self.lows, self.highs, strict=True) if pair[0] is not None]
-        wrong = (~(low <= high) | (low == jnp.inf) | (high == -jnp.inf) for low, high in pairs)
-        return jnp.logical_not(_any(wrong))
+        return jnp.logical_not(_any(holds_no_number(*pair) for pair in pairs))
 
     def raveled(self, x: Vector) -> tuple[Array, Array]:
         def raveled(side: Any, infinity: float) -> Array:

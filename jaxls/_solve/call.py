@@ -1,7 +1,6 @@
 """What a solve is given, and its first state."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -20,7 +19,7 @@ from jaxls._solve import progress
 from jaxls._solve.monitoring import Monitor
 from jaxls._solve.rule import Claim, Rule
 from jaxls._solve.saved import SolveState
-from jaxls._solve.state import State
+from jaxls._solve.state import Caps, State
 from jaxls.result import Result
 from jaxls.status import Status
 
@@ -85,6 +84,11 @@ class Call:
     keep_state: bool
     starts: Any = None  # a part that draws many, in place of x0
 
+    def caps(self, nit: Array, nfev: Array) -> Caps:
+        """Its budgets, counted from where an earlier call stopped."""
+        pairs = zip((nit, nfev), self.budgets, strict=True)
+        return Caps(*(done + jnp.minimum(more, NO_LIMIT - done) for done, more in pairs))
+
     def with_objective(self, objective: Any) -> "Call":
         return dataclasses.replace(
             self, problem=dataclasses.replace(self.problem, objective=objective)
@@ -95,13 +99,16 @@ def advance(call: Call, running: Any, pause: Array | None = None) -> Any:
     """Go on until the solve ends, or soon after its count of evaluations reaches `pause`."""
     loop = call.loop
 
-    def unless_paused(test: Callable[[Call, Any], Array], now: Any) -> Array:
-        if pause is None:
-            return test(call, now)
-        # Only ticks pause. A check would have to measure the curvature again.
-        return test(call, now) & ~(loop.can_tick(call, now) & (loop.pulse(call, now).nfev >= pause))
+    def is_early(now: Any) -> Array | bool:
+        return pause is None or loop.pulse(call, now).nfev < pause
 
-    can_tick, is_open = partial(unless_paused, loop.can_tick), partial(unless_paused, loop.is_open)
+    def is_open(now: Any) -> Array:
+        # Only ticks pause. A check would have to measure the curvature again.
+        return loop.is_open(call, now) & (
+            pause is None or is_early(now) | ~loop.can_tick(call, now)
+        )
+
+    can_tick = lambda now: loop.can_tick(call, now) & is_early(now)
     ticks = lambda now: lax.while_loop(can_tick, partial(loop.tick, call), now)
     if not loop.verifies(call):
         return ticks(running)

@@ -9,9 +9,9 @@ from jaxls._linalg.vectors import first_of
 from jaxls._methods.steppers.recovery import past_rounding, should_retry
 from jaxls._methods.steppers.rounding import Rounding, rounding_at
 from jaxls._methods.steppers.stepper import Origin, last_step, move_of, natural_length, try_step
-from jaxls._solve import monitoring, progress
+from jaxls._solve import progress
 from jaxls._solve.call import Call
-from jaxls._solve.monitoring import History, Iterate
+from jaxls._solve.monitoring import Iterate
 from jaxls._solve.progress import Progress
 from jaxls._solve.rule import Claim, Step
 from jaxls._solve.state import Caps, State
@@ -140,15 +140,8 @@ def _show(call: Call, state: State, step: Step) -> State:
         nfev=state.nfev,
     )
     iterate = monitor.view(iterate)
-    row = History(
-        fun=iterate.fun,
-        grad_norm=state.grad_norm,
-        step=outcome.trial.step,
-        trials=step.finished.made,
-        x=point.x,
-    )
-    state = state._replace(history=monitoring.record(state.history, row, state.nit, outcome.found))
-    monitor.notify(iterate, step.moved)
+    history = monitor.show(state.history, iterate, step.finished.made, outcome.found, step.moved)
+    state = state._replace(history=history)
     if monitor.stop is None:
         return state
     # A tolerance that is met, and only awaits a look at the curvature, comes first.

@@ -25,7 +25,6 @@ from jaxls.result import Result
 
 
 class AtMinimum(NamedTuple):
-    success: Array
     active_mask: Vector
     grad: Vector
 
@@ -91,21 +90,21 @@ def slope_by_differences(problem: Problem, x: Vector, v: Vector) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(skeleton: Skeleton, operands: Any, x: Vector, end: AtMinimum) -> Vector:
+def _solution(skeleton: Skeleton, operands: Any, x: Vector, end: AtMinimum, success: Array) -> Any:
     return x
 
 
 # One trace must serve every device, and an accelerator's linear algebra suits them all.
 @tracing_for(cpu=False)
 def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    operands, found, end = primals
+    operands, found, end, success = primals
     x = _solution(skeleton, *primals)  # differentiable, for higher derivatives
     problem = on_face(skeleton.fill(operands), end)
     solve = inverse_on_face(constant(problem), off_steep_bounds(found, end))
 
-    def guarded(_: Any, b: Vector) -> Vector:
+    def guarded(b: Vector) -> Vector:
         undefined = vec.each(lambda leaf: jnp.full_like(leaf, jnp.nan), b)
-        found = select(end.success, solve(b), undefined)
+        found = select(success, solve(b), undefined)
         return select(vec.max_abs(b) == 0, vec.zeros_like(b), found)
 
     def conditions(operands: Any) -> tuple[Vector, Vector]:
@@ -119,14 +118,14 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
         pinned, v = given.space.sides.pinned(x, end.active_mask), problem.space.tangent(x, of_grad)
         return vec.dot(of_pinned, pinned) + slope_by_differences(given, pinned, v)
 
-    with_bounds, shift = tangent_of(conditions, operands, tangents[0], end.success, pairing)
+    with_bounds, shift = tangent_of(conditions, operands, tangents[0], success, pairing)
     hessian = hessian_on_face(problem, off_steep_bounds(x, end))
     # The Hessian is symmetric in real and imaginary parts, so the solve must see those.
     real = lambda operator: lambda parts: vec.as_real(operator(vec.from_real(parts, x)))
     step = lax.custom_linear_solve(
         real(hessian),
         vec.as_real(vec.neg(shift)),
-        lambda _, parts: real(functools.partial(guarded, None))(parts),
+        lambda _, parts: real(guarded)(parts),
         symmetric=True,
     )
     change = problem.space.tangent(x, vec.from_real(step, x))
@@ -136,36 +135,47 @@ def _solution_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Vect
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value(skeleton: Skeleton, operands: Any, x: Vector, end: AtMinimum, value: Array) -> Array:
+def _value_at(problem: Problem, x: Vector, end: AtMinimum) -> Array:
+    pinned = problem.space.sides.pinned(x, end.active_mask)
+    return problem.objective.value(off_steep_bounds(pinned, end))  # type: ignore[attr-defined]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def least_value(
+    solution: Any, value_at: Any, skeleton: Skeleton, inputs: Any, value: Array
+) -> Array:
+    """`value`, whose derivative is that of `value_at` with `solution(skeleton, *inputs)` held."""
     return value
 
 
-def _value_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    operands, found, end, _ = primals
-    x = _solution(skeleton, operands, found, end)
-
-    def value(operands: Any) -> Array:
-        given = skeleton.fill(operands)
-        return given.objective.value(
-            off_steep_bounds(given.space.sides.pinned(x, end.active_mask), end)
-        )
-
-    return _value(skeleton, *primals), tangent_of(value, operands, tangents[0], end.success)
+def _least_value_jvp(
+    solution: Any, value_at: Any, skeleton: Skeleton, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    operands, _, end, success = primals[0]
+    at = solution(skeleton, *primals[0])  # differentiable, for higher derivatives
+    value = lambda operands: value_at(skeleton.fill(operands), at, end)
+    change = tangent_of(value, operands, tangents[0][0], success)
+    return least_value(solution, value_at, skeleton, *primals), change
 
 
-_value.defjvp(_value_jvp, symbolic_zeros=True)
+least_value.defjvp(_least_value_jvp, symbolic_zeros=True)
 
 
-def aux_at(objective: Any, x: Vector) -> Any:
+def _aux_at(objective: Any, x: Vector) -> Any:
     return objective.fun(x, objective.args)[1]
+
+
+def with_aux(result: Result, objective: Any) -> Result:
+    """With the derivative of `aux`, through a result whose `x` has its own."""
+    if not jax.tree.leaves(result.aux):
+        return result
+    aux = with_derivative(result.aux, result.success, _aux_at, objective, result.x)
+    return result._replace(aux=aux)
 
 
 def differentiable(problem: Problem, result: Result) -> Result:
     """Give `x`, `fun` and `aux` their derivatives. Each costs nothing unless it is asked for."""
     skeleton, operands = split(Problem(problem.objective, problem.space))
-    shared = skeleton, operands, result.x, AtMinimum(result.success, result.active_mask, result.jac)
-    x, aux = _solution(*shared), result.aux
-    if jax.tree.leaves(aux):
-        aux = with_derivative(aux, result.success, aux_at, problem.objective, x)
-    return result._replace(x=x, fun=_value(*shared, result.fun), aux=aux)
+    inputs = operands, result.x, AtMinimum(result.active_mask, result.jac), result.success
+    fun = least_value(_solution, _value_at, skeleton, inputs, result.fun)
+    return with_aux(result._replace(x=_solution(skeleton, *inputs), fun=fun), problem.objective)

@@ -107,9 +107,23 @@ class Monitor:
         iterates = vec.each(blank, x) if self.keep_iterates else None
         return History(blank(value), scalars, scalars, jnp.zeros(self.rows, jnp.int32), iterates)
 
-    def notify(self, iterate: Iterate, stepped: Array) -> None:
+    def show(
+        self, history: History | None, iterate: Iterate, trials: Array, is_new: Array, moved: Array
+    ) -> History | None:
+        """Record a point that `is_new`, and tell the callback of one that a step has led to."""
         if self.callback is not None:
-            jax.debug.callback(_on_host, self.callback, self.in_users_units(iterate), stepped)
+            jax.debug.callback(_on_host, self.callback, self.in_users_units(iterate), moved)
+        if history is None:
+            return None
+
+        def write(rows: Array, new: Array) -> Array:
+            old = lax.dynamic_index_in_dim(rows, iterate.nit, keepdims=False)
+            new = jnp.where(is_new & (iterate.nit < len(rows)), new.astype(rows.dtype), old)
+            return lax.dynamic_update_index_in_dim(rows, new, iterate.nit, 0)
+
+        x = history.x and tuple(jax.tree.leaves(iterate.x))
+        row = History(iterate.fun, iterate.grad_norm, iterate.step, trials, x)
+        return jax.tree.map(write, history, row)
 
     def in_users_units(self, record: Any) -> Any:
         """A result, an iterate, or any record inside them."""
@@ -125,13 +139,10 @@ class Monitor:
         return record._replace(**changed)
 
 
-def record(history: History | None, row: History, index: Array, wanted: Array) -> History | None:
-    if history is None:
-        return None
-
-    def write(rows: Array, new: Array) -> Array:
-        old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
-        new = jnp.where(wanted & (index < len(rows)), new.astype(rows.dtype), old)
-        return lax.dynamic_update_index_in_dim(rows, new, index, 0)
-
-    return jax.tree.map(write, history, row._replace(x=None) if history.x is None else row)
+def continued(before: History | None, fresh: History | None) -> History | None:
+    """The history of a solve that is resumed."""
+    if fresh is None or before is None:
+        return fresh
+    if (fresh.x is None) != (before.x is None):
+        raise ValueError("Resume with the same `keep_iterates` as the first call.")
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), before, fresh)

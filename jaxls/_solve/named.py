@@ -11,19 +11,11 @@ import numpy as np
 
 from jaxls._core.packing import Packed
 from jaxls._core.printing import is_concrete
-from jaxls._solve.saved import ConstrainedState, load
+from jaxls._solve.saved import IN_OUTER, ConstrainedState, is_primal_dual, load
 
 VERSION = 1
-# Primal-dual steps keep their numbers in the fields of the method of multipliers.
-_OF_PRIMAL_DUAL = {
-    "outer.error": "outer.barrier",
-    "outer.stalls": "outer.idle_steps",
-    "outer.rtol": "outer.trigger",
-    "outer.is_retry": "outer.was_infeasible",
-    "outer.last_step": "outer.setbacks",
-    "outer.units": "outer.root_compliance",
-    "trials.direction": "outer.lengths",
-}
+_OF_PRIMAL_DUAL = {f"outer.{old}": f"outer.{new}" for new, old in IN_OUTER.items()}
+_OF_PRIMAL_DUAL["trials.direction"] = "outer.lengths"
 # A call with another rule or search may lack these.
 _OPTIONAL = "rule", "lowest", "history"
 
@@ -49,8 +41,8 @@ def to_names(saved: Any) -> dict[str, Any]:
     named = {"version": np.full(np.shape(solve.status), VERSION, np.int32)}
     for prefix, tree in (("", loaded(solve)), ("outer.", outer)):
         named |= {_key(path, prefix): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-    is_primal_dual = outer and is_concrete(outer.rounds) and np.all(outer.rounds < 0)
-    return _renamed(named, _OF_PRIMAL_DUAL) if is_primal_dual else named
+    is_renamed = outer and is_concrete(outer.rounds) and np.all(is_primal_dual(outer))
+    return _renamed(named, _OF_PRIMAL_DUAL) if is_renamed else named
 
 
 def from_names(named: Mapping[str, Any], like: Packed) -> Any:

@@ -34,6 +34,18 @@ _IN_WATCH = {name: name for name in Progress._fields} | {
 }
 
 
+# Primal-dual steps are saved in the fields of the method of multipliers, which came first.
+IN_OUTER = {
+    "barrier": "error",
+    "idle_steps": "stalls",
+    "trigger": "rtol",
+    "was_infeasible": "is_retry",
+    "setbacks": "last_step",
+    "root_compliance": "units",
+}
+_PRIMAL_DUAL = -1  # in place of a count of rounds
+
+
 class Attempt(NamedTuple):
     direction: Vector
     extent: Array
@@ -344,3 +356,23 @@ def load(saved: SolveState) -> State:
     later = select(saved.version == 2, _from_format_2(state), state)
     later = select(saved.version <= 3, _from_format_3(later), later)
     return select(saved.version == 1, _from_format_1(state), later)
+
+
+def store_constrained(both: tuple[State, Any]) -> ConstrainedState:
+    return ConstrainedState(solve=store(both[0]), outer=both[1])
+
+
+def store_primal_dual(state: State, outer: Any, lengths: Vector, **named: Array) -> Any:
+    """A state and a round that have yet to begin, with the lengths and the fields of `IN_OUTER`."""
+    renamed = {old: named[new] for new, old in IN_OUTER.items()}
+    state = state._replace(trials=state.trials._replace(direction=lengths))
+    return state, outer._replace(rounds=jnp.int32(_PRIMAL_DUAL), **renamed)
+
+
+def load_primal_dual(saved: SolveState, outer: Any) -> dict[str, Any]:
+    named = {new: getattr(outer, old) for new, old in IN_OUTER.items()}
+    return named | {"lengths": saved.attempt.direction}
+
+
+def is_primal_dual(outer: Any) -> Array:
+    return outer.rounds == _PRIMAL_DUAL

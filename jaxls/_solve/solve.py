@@ -16,8 +16,9 @@ from jaxls._linalg.vectors import Vector, first_of
 from jaxls._methods.steppers.trials import of_start, request
 from jaxls._problem.space import Point, Space
 from jaxls._solve import implicit
-from jaxls._solve.call import NO_LIMIT, Call, Pulse, initial_state
+from jaxls._solve.call import Call, Pulse, initial_state
 from jaxls._solve.descend import can_descend, tick
+from jaxls._solve.monitoring import continued
 from jaxls._solve.rule import Action, Claim, Finding, Quality, Situation
 from jaxls._solve.saved import load, store
 from jaxls._solve.state import Caps, State
@@ -191,11 +192,7 @@ def _suits(space: Space, point: Point) -> Array:
 
 
 def _resumed(call: Call, fresh: State, saved: State) -> State:
-    history = fresh.history
-    if history is not None and saved.history is not None:
-        if (history.x is None) != (saved.history.x is None):
-            raise ValueError("Resume with the same `keep_iterates` as the first call.")
-        history = jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), saved.history, history)
+    history = continued(saved.history, fresh.history)
     saved = saved._replace(history=history)
     # Under another rule or search, the solve begins again at the saved point with its curvature.
     again = initial_state(call, saved.point.x)._replace(
@@ -223,25 +220,26 @@ def open_state(call: Call) -> tuple[State, Caps]:
     state = initial_state(call, call.x0)
     if call.resume is not None:
         state = _resumed(call, state, load(call.resume))
-    maxiter, maxfev = call.budgets
-    return state, Caps(
-        nit=state.nit + jnp.minimum(maxiter, NO_LIMIT - state.nit),
-        nfev=state.nfev + jnp.minimum(maxfev, NO_LIMIT - state.nfev),
-    )
+    return state, call.caps(state.nit, state.nfev)
+
+
+def leaders(x: Vector, runs_away: Array) -> Vector:
+    """The entries of x that lead the way, if it runs away."""
+    least = jnp.where(runs_away, LEADING * vec.max_abs(x), jnp.inf)
+    return vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x)
 
 
 def _quality(call: Call, state: State, status: Array, x: Vector) -> Quality:
     """With the entries that a plateau leaves undetermined, or that lead the way to −inf."""
-    least = jnp.where(status == Status.UNBOUNDED.value, LEADING * vec.max_abs(x), jnp.inf)
-    leaders = vec.each(lambda leaf: jnp.abs(leaf).astype(least.dtype) > least, x)
+    falling = leaders(x, status == Status.UNBOUNDED.value)
     if (found := call.rule.quality(state.rule)) is None:
-        no, unknown = jnp.asarray(False), jnp.full_like(least, call.monitor.missing)
-        return Quality(accuracy=unknown, verified=no, is_redundant=no, runaway=leaders)
+        no, unknown = jnp.asarray(False), jnp.full_like(state.grad_norm, call.monitor.missing)
+        return Quality(accuracy=unknown, verified=no, is_redundant=no, runaway=falling)
     known = jnp.where(jnp.isfinite(found.accuracy), found.accuracy, call.monitor.missing)
     return found._replace(
         accuracy=jnp.where(found.is_redundant, jnp.inf, known),
         verified=found.verified & (status == Status.CONVERGED.value),
-        runaway=select(status == Status.PLATEAU.value, found.runaway, leaders),
+        runaway=select(status == Status.PLATEAU.value, found.runaway, falling),
     )
 
 

@@ -1,27 +1,30 @@
 """What a jaxpr does besides computing, which limits how it can be batched."""
 
+from collections.abc import Iterator
 from typing import Any
+
+from jax.extend import core
 
 from jaxls._tracing.fingerprint import equations, opened
 
 
-def _callbacks(jaxpr: Any) -> int:
-    return sum("callback" in e.primitive.name for e in equations(opened(jaxpr)))
-
-
-def _error_callbacks(jaxpr: Any) -> int:
-    checks = [e for e in equations(opened(jaxpr)) if "error_if" in str(e.params.get("name"))]
-    return sum(_callbacks(e.params["jaxpr"]) for e in checks if "jaxpr" in e.params)
+def _callbacks(jaxpr: Any, in_check: bool = False) -> Iterator[bool]:
+    """For each callback, whether it is part of an `error_if`."""
+    for equation in opened(jaxpr).eqns:
+        if "callback" in equation.primitive.name:
+            yield in_check
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _callbacks(inner, in_check or "error_if" in str(equation.params.get("name")))
 
 
 def checks_errors(jaxpr: Any) -> bool:
     """Equinox's `error_if`, which Diffrax uses too, calls the host only in order to raise."""
-    return _error_callbacks(jaxpr) > 0
+    return any(_callbacks(jaxpr))
 
 
 def calls_the_host(jaxpr: Any) -> bool:
     """Side by side, a finished problem would go on calling it, and with numbers of no meaning."""
-    return bool(jaxpr.effects) or _callbacks(jaxpr) > _error_callbacks(jaxpr)
+    return bool(jaxpr.effects) or not all(_callbacks(jaxpr))
 
 
 def uses_a_named_axis(jaxpr: Any) -> bool:

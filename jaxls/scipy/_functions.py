@@ -14,7 +14,7 @@ import scipy.sparse
 from jaxls._backend.numpy.stand_in import InPython, StandIn, StandInForSquares, outputs_of
 from jaxls._core.parts import is_array
 from jaxls._inputs.data import as_array
-from jaxls._problem.losses import LEAST_CURVATURE, NAMED_IN_NUMPY
+from jaxls._problem.losses import LEAST_CURVATURE
 from jaxls.scipy._differences import EPS, Differences, SecondDifferences, Steps, complex_steps
 
 _NUMBER = outputs_of((jax.ShapeDtypeStruct((), np.float64), None))
@@ -22,6 +22,20 @@ _NUMBER = outputs_of((jax.ShapeDtypeStruct((), np.float64), None))
 # the square root of that.
 _OF_DIFFERENCES = 0.8
 _REMEMBERED = 8  # Jacobians
+
+
+# z ↦ (ρ, ρ′, ρ″), as SciPy's own losses give them.
+NAMED_IN_NUMPY: dict[str, Callable[[Any], Any]] = {
+    "linear": lambda z: (z, np.ones_like(z), np.zeros_like(z)),
+    "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -((1 + z) ** -1.5) / 2),
+    "huber": lambda z: np.where(
+        z <= 1,
+        NAMED_IN_NUMPY["linear"](z),
+        (2 * (root := np.sqrt(np.maximum(z, 1))) - 1, 1 / root, -0.5 / root**3),
+    ),
+    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2),
+    "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
 
 
 def _asks_for_jax(error: Exception) -> bool:

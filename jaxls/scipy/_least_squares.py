@@ -13,10 +13,9 @@ from scipy.optimize import least_squares as scipy_least_squares
 from jaxls import solvers
 from jaxls._backend.cache import call_compiled
 from jaxls._linalg import vectors as vec
-from jaxls._problem.losses import NAMED_IN_NUMPY
 from jaxls._problem.residuals import trace_residuals
 from jaxls.scipy._differences import EPS, Differences, Steps, complex_steps
-from jaxls.scipy._functions import Counted, Squares, epsilon_of, with_args
+from jaxls.scipy._functions import NAMED_IN_NUMPY, Counted, Squares, epsilon_of, with_args
 from jaxls.scipy._solve import (
     SCHEMES,
     begin_call,

@@ -17,7 +17,7 @@ from jaxls._backend.schedules import Schedule
 from jaxls._core.options import Options
 from jaxls._inputs.bounds import Bounds
 from jaxls._solve.call import NO_LIMIT, Call
-from jaxls._solve.solve import first_part, second_part, with_structure
+from jaxls._solve.solve import with_structure
 from jaxls.result import Result
 from jaxls.scipy._differences import SINGLE
 from jaxls.scipy._functions import OutOfCalls
@@ -118,8 +118,7 @@ def _stops(watch: Any, *arguments: Any) -> bool:
 def solve(call: Call, options: Options, watch: Any, steps_in: Any = lambda nit: nit) -> Solved:
     """`watch(nit, pulse, report)` sees each iteration. `steps_in` says where those end."""
     in_python = any(isinstance(leaf, InPython) for leaf in jax.tree.leaves(call))
-    in_pieces = lambda part: Pieces(part, False if in_python or watch else None, Schedule())
-    pieces, cut, nit = in_pieces((first := first_part(call, call.x0)) or call), None, 0
+    pieces, cut, nit = Pieces(call, False if in_python or watch else None, Schedule()), None, 0
     report = lambda: jax.device_get(with_structure(call, pieces.report()))
     try:
         is_open = True
@@ -127,8 +126,6 @@ def solve(call: Call, options: Options, watch: Any, steps_in: Any = lambda nit: 
             # With a budget of calls, no more than one evaluation is lost when it runs out.
             pulse = pieces.advance(1 if in_python or watch else NO_LIMIT)
             is_open, steps = bool(pulse.is_open), int(pulse.nit)
-            if first and not is_open and (end := pieces.report()).status == Status.UNVERIFIED:
-                pieces, first, is_open = in_pieces(second_part(call, end.packed_state)), None, True
             while steps_in(nit + 1) <= steps or (not is_open and steps_in(nit) < steps):
                 nit += 1
                 if watch and _stops(watch, nit, pulse, report):

@@ -1,7 +1,7 @@
 """Nonlinear conjugate gradients: d = −g + β·d₋."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,8 +27,6 @@ class Conjugate(Direction):
     beta: str
     restart_every: Any
     restart_overlap: Any
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> ConjugateState:
         return ConjugateState(vec.zeros_like(x), jnp.zeros((), vec.scalar_dtype(x)), jnp.int32(0))

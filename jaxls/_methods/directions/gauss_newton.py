@@ -12,8 +12,6 @@ from jaxls._problem.local import LocalInfo
 @part
 class GaussNewton(Direction):
     model: GaussNewtonModel
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
     uses_residuals: ClassVar[bool] = True
 
     def init(self, x: Vector) -> Any:

@@ -10,7 +10,7 @@ With a preconditioner P, the ring holds P·y in place of y.
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,8 +72,6 @@ def _precondition(state: LimitedState, info: LocalInfo, v: Vector) -> Vector:
 class LimitedMemory(Direction):
     memory: int
     infer_scale: bool
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> LimitedState:
         m, dtype = self.memory, vec.scalar_dtype(x)

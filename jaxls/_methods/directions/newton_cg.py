@@ -22,7 +22,6 @@ class ForcingState(NamedTuple):
 @part
 class NewtonCG(Direction):
     max_products: Any
-    dense: ClassVar[bool] = False
     uses_hessian: ClassVar[bool] = True
 
     def init(self, x: Vector) -> ForcingState:

@@ -45,7 +45,6 @@ class _Dense(Direction):
     """What the dense updates share."""
 
     dense: ClassVar[bool] = True
-    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> DenseState:
         return DenseState(jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)), jnp.asarray(True))

@@ -1,7 +1,5 @@
 """d = −g."""
 
-from typing import ClassVar
-
 from jaxls._core.parts import part
 from jaxls._linalg import vectors as vec
 from jaxls._linalg.vectors import Vector
@@ -11,9 +9,6 @@ from jaxls._problem.local import LocalInfo
 
 @part
 class Steepest(Direction):
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
-
     def init(self, x: Vector) -> None:
         return None
 

@@ -13,6 +13,7 @@ from jaxls._linalg.branches import seldom, when
 from jaxls._linalg.vectors import Vector, matmul, ratio
 from jaxls._methods.models.quadratic import ProductModel
 from jaxls._methods.protocols import Model, ModelStep, Work
+from jaxls._problem.autodiff import one_by_one, symmetric_matrix
 from jaxls._problem.local import Jacobian, LocalInfo
 from jaxls._problem.space import Space
 from jaxls.trust_regions._subproblems import definite_step, model_change
@@ -33,10 +34,7 @@ def require_factorable(n: int, rows: Any, remedy: str) -> None:
 
 def square_root_of_gram(gram: vec.Operator, x: Vector) -> Array:
     """It stands for a Jacobian that is too large to hold, and has its factor to half the digits."""
-    column = lambda axis: vec.ravel(gram(vec.unravel(axis, x)))
-    matrix = linalg.symmetrize(
-        lax.map(column, jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x)))
-    )
+    matrix = symmetric_matrix(one_by_one, gram, x)
     weights = linalg.equilibrate(matrix)
     values, basis = linalg.eigh(linalg.rescale(matrix, weights))
     values = jnp.where(rank.is_null(values, jnp.max(values), vec.epsilon(x)), 0, values)
@@ -132,9 +130,6 @@ def _by_singular_values(state: FactoredState, info: LocalInfo, columns: Array) -
 
 @part
 class Factored(Model):
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
-
     def init(self, x: Vector) -> FactoredState:
         identity = jnp.eye(vec.dimension(x), dtype=vec.scalar_dtype(x))
         zeros = jnp.zeros_like(identity[0])
@@ -215,8 +210,6 @@ class GaussNewtonModel(Model):
 
     linear_solver: str | None
     max_products: Any
-    dense: ClassVar[bool] = False
-    uses_hessian: ClassVar[bool] = False
     uses_residuals: ClassVar[bool] = True
 
     def _for(self, x: Vector, rows: Any = 1) -> Factored | Iterative:

@@ -103,7 +103,6 @@ class SecantModelState(NamedTuple):
 class SecantModel(_WithFirstRadius):
     subproblem: str
     dense: ClassVar[bool] = True
-    uses_hessian: ClassVar[bool] = False
 
     def init(self, x: Vector) -> SecantModelState:
         ones = jnp.ones(vec.dimension(x), vec.scalar_dtype(x))
@@ -141,7 +140,6 @@ class ProductModelState(NamedTuple):
 @part
 class ProductModel(_WithFirstRadius):
     max_products: Any
-    dense: ClassVar[bool] = False
     uses_hessian: ClassVar[bool] = True
 
     def init(self, x: Vector) -> ProductModelState:
