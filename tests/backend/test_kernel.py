@@ -89,17 +89,15 @@ def test_each_side_of_the_limit_on_rows(rows):
     assert_allclose(jax.jit(solve)(matrix, matrix @ truth), truth, atol=1e-8)
 
 
-def test_a_plain_call_tries_again_without_it(monkeypatch):
-    def refuse(function):
-        raise jax.errors.JaxRuntimeError("Custom call is not supported in a kernel")
-
+def test_a_plain_call_survives_a_request_that_xla_cannot_meet(monkeypatch):
     monkeypatch.setattr(kernel, "fits_one_kernel", lambda jaxpr: True)
-    if jax.__version_info__ >= (0, 11):  # these compile it even so, and only the oldest refuses
-        monkeypatch.setattr(kernel, "as_one_kernel", refuse)
     fun = lambda x: jnp.sum(jnp.linalg.solve(jnp.eye(2) + jnp.outer(x, x), x - 1) ** 2)
-    with pytest.raises(jax.errors.JaxRuntimeError):
-        jax.jit(lambda x: jaxls.minimize(fun, x, gtol=1e-9).x)(START / 9 + 1)
-    assert_allclose(jaxls.minimize(fun, START / 9 + 1, gtol=1e-9).x, 1)
+    solve = lambda x: jaxls.minimize(fun, x, gtol=1e-9, jit=True).x
+    assert asks_for_a_kernel(solve, START)
+    if jax.__version_info__ < (0, 11):  # later versions compile it even so
+        with pytest.raises(jax.errors.JaxRuntimeError):
+            jax.jit(solve)(START / 9 + 1)
+    assert_allclose(solve(START / 9 + 1), 1)
 
 
 def test_a_rotation_with_a_short_memory():

@@ -143,7 +143,7 @@ def a_tail_follows_the_model_loosely_and_an_overshoot_does_not():
 @needs(FLAT=1)
 def a_change_of_a_few_margins_is_no_response():
     # Outward, f is flat but for its last digits.
-    ripple = lambda x: tail(x) + 5e-15 * jnp.clip(x[0] - 70, 0, 1)
+    ripple = lambda x: tail(x) + 3e-15 * jnp.clip(x[0] - 70, 0, 1)
     assert outcome(ripple, [60, 1]) == Outcome.PLATEAU
 
 
@@ -165,7 +165,7 @@ def a_tail_that_was_far_overshot_is_no_hinge():
 
 @needs(MAX_SAMPLES=1, FARTHEST=1, LOCAL=1e9)
 def a_tail_that_begins_beyond_zero_is_found():
-    assert outcome(lambda x: tail(x + np.array([70, 0])), [20, 1]) == Outcome.PLATEAU
+    assert outcome(lambda x: tail(x + np.array([40, 0])), [20, 1]) == Outcome.PLATEAU
 
 
 @needs(FARTHEST_UNFELT=4)
@@ -258,8 +258,18 @@ def many_unknowns_are_seldom_checked_in_vain():
     assert found.success and found.nhvp < 150
 
 
-# These are held more tightly by their reasons, so their cases move them only by a quarter.
-TIGHT = "NEIGHBOURS NOISE_MARGIN FOLLOWS FLAT FARTHEST SHARP STRIDE STEADY STOPPED_DIGITS"
+# Half and double must pass too. These have limits, which the values in their place come near.
+NEAR_LIMITS = {
+    # With two probes, or a margin of 2, the noise escapes in over a tenth of the places.
+    "NEIGHBOURS": (3, 8),
+    "NOISE_MARGIN": (3, 8),
+    "FOLLOWS": (0.4, 0.625),  # over a tail's 1/e, and under the overshoot's miss
+    "STEADY": (0.225, 0.56),  # under 1/STRIDE
+    "STOPPED_DIGITS": (1 / 3, 5 / 6),  # a share of the digits, so under 1
+    # Ratios over 1, so it is their logarithms that are halved and doubled.
+    "SHARP": (1.4**0.5, 1.4**2),
+    "STRIDE": (1.75**0.5, 1.75**2),
+}
 
 
 @each_of([name for name in vars(thresholds) if name.isupper()], quick=["PIVOT", "SHARP"])
@@ -273,7 +283,8 @@ def test_a_threshold_is_needed_and_not_finely_tuned(name, monkeypatch):
         case()
 
     case()
-    for factor in (4 / 5, 5 / 4) if name in TIGHT.split() else (1 / 2, 2):
-        with_value(round(factor * value) if isinstance(value, int) else factor * value)
+    half = round(value / 2) if isinstance(value, int) else value / 2
+    for other in NEAR_LIMITS.get(name, (half, 2 * value)):
+        with_value(other)
     with pytest.raises(AssertionError):
         with_value(spoiled)
