@@ -199,6 +199,9 @@ def _look(
     is_short = (accuracy <= TERM_ULPS * eps) | (
         last.is_taken & ((accuracy <= eps**0.25) | (gtol >= 0))
     )
+    # Far from 0, a step that hardly shows in x may still turn the rows, and so the multipliers.
+    turns = jnp.max(model.jacobian.T.terms(change) * free_typical) > eps ** (1 / 3) * pulled
+    is_short &= ~(turns & (length < before / 2) & (accuracy > eps) & last.is_taken)
     is_sound = system.least_pivot > jnp.where(shift > 0, 0, _SINGULAR * nlp.curvature_eps)
     move = jnp.concatenate([step, effect[n:]])
     forces = jnp.concatenate([residual + effect[:n], multipliers])

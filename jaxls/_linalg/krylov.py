@@ -22,6 +22,7 @@ class Descent(NamedTuple):
     last_direction: Vector
     indefinite: Array  # the last direction has no positive curvature
     converged: Array
+    residual: Array  # as a share of the first
     products: Array
 
 
@@ -115,6 +116,7 @@ def truncated_cg(
         last_direction=end.direction,
         indefinite=end.indefinite,
         converged=end.residual_square <= target,
+        residual=jnp.sqrt(vec.ratio(end.residual_square, start_square)),
         products=end.products,
     )
 

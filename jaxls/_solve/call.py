@@ -98,17 +98,13 @@ class Call:
 def advance(call: Call, running: Any, pause: Array | None = None) -> Any:
     """Go on until the solve ends, or soon after its count of evaluations reaches `pause`."""
     loop = call.loop
-
-    def is_early(now: Any) -> Array | bool:
-        return pause is None or loop.pulse(call, now).nfev < pause
-
-    def is_open(now: Any) -> Array:
+    can_tick = lambda now: loop.can_tick(call, now)
+    is_open = lambda now: loop.is_open(call, now)
+    if pause is not None:
+        is_early = lambda now: loop.pulse(call, now).nfev < pause
+        can_tick = lambda now: loop.can_tick(call, now) & is_early(now)
         # Only ticks pause. A check would have to measure the curvature again.
-        return loop.is_open(call, now) & (
-            pause is None or is_early(now) | ~loop.can_tick(call, now)
-        )
-
-    can_tick = lambda now: loop.can_tick(call, now) & is_early(now)
+        is_open = lambda now: loop.is_open(call, now) & (is_early(now) | ~loop.can_tick(call, now))
     ticks = lambda now: lax.while_loop(can_tick, partial(loop.tick, call), now)
     if not loop.verifies(call):
         return ticks(running)

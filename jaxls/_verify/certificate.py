@@ -92,7 +92,8 @@ def is_settled(here: Inspection, near: Nearby) -> Array:
     firm = jnp.min(here.curvature.firmness) > here.least_firmness(here.margin(near.noise))
     # If rounding in the slopes moves the minimum this far, the curvature may be rounding too.
     is_sharp = (near.error < thresholds.SWAMPED) & (near.mismatch < thresholds.FOLLOWS_CLOSELY)
-    is_a_well = here.dwarfs_start(near.noise) & here.is_unexplained(near.noise)
+    is_a_well = here.dwarfs_start(near.noise) & here.is_all_noise(near.noise)
+    is_a_well &= here.is_unexplained(near.noise)
     return _is_enough(here, near, left) & firm & is_sharp & ~is_a_well
 
 

@@ -116,8 +116,10 @@ def measure(
     resolved = rank.is_resolved(found.strengths, products.precision)
     strong = rank.is_strong(found.strengths, products.precision)
     # A weak direction may need a step far longer than x, but past 1/ε of it nothing of x is left.
+    # A strong one may be a variable that began at 0, and whose units are far above the others'.
     newton = quotient(jnp.abs(slopes), jnp.abs(curvatures), jnp.inf)
-    steps = jnp.minimum(newton, quotient(1 / eps, lengths))
+    longest = jnp.where(strong, jnp.finfo(slopes.dtype).max ** 0.5, 1 / eps)
+    steps = jnp.minimum(newton, quotient(longest, lengths))
     steps = jnp.where(resolved, steps, quotient(thresholds.FARTHEST, lengths))
     gains = jnp.abs(slopes) * steps / 2
     # Along a redundancy, the step is rounding error over rounding error, and promises nothing.

@@ -13,15 +13,20 @@ from jaxls._verify.meter import Meter
 
 
 def is_a_well(here: Inspection, noise: Array) -> Array:
-    """Whether rounding may have dug it: f is noise, and not because its terms cancel."""
+    """Given that f is all noise: whether rounding has dug it, and its terms do not just cancel."""
     unexplained = thresholds.SWAMPED * noise > here.eps * here.curvature.scales.energy
-    return (here.is_all_noise(noise) & unexplained) | here.dwarfs_start(noise)
+    return unexplained | here.dwarfs_start(noise)
 
 
-def is_hidden(here: Inspection, noise: Array) -> Array:
-    """Whether noise, far beyond what rounding x or f explains, leaves under two digits of x."""
-    far = here.share_of_reach(here.curvature.error) > thresholds.SWAMPED
-    return far & here.is_unexplained(noise)
+def is_hidden(here: Inspection, near: Nearby, follows_model: Array, margin: Array) -> Array:
+    """Given noise: whether Newton's step is long, or neither slopes nor values can place x.
+
+    A solve ends where a noisy slope happens to be 0, so a short step alone proves nothing.
+    """
+    firmness, far = here.curvature.firmness, here.share_of_reach(here.curvature.error)
+    is_faint = jnp.any((firmness > 0) & (firmness < thresholds.RISEN * margin))
+    has_noisy_slopes = ~follows_model | (near.error > thresholds.SWAMPED)
+    return (far > thresholds.SWAMPED) | (is_faint & has_noisy_slopes)
 
 
 def is_too_coarse(here: Inspection) -> Array:
@@ -29,9 +34,9 @@ def is_too_coarse(here: Inspection) -> Array:
     return here.has_few_bits & (here.value != 0) & (jnp.min(here.curvature.firmness) == 0)
 
 
-def has_gain_left(here: Inspection, noise: Array) -> Array:
+def has_gain_left(here: Inspection, margin: Array) -> Array:
     tolerable = jnp.where(here.distance <= here.rtol, here.tolerable_gain, 0)
-    return here.curvature.gain > 2 * here.margin(noise) + tolerable
+    return here.curvature.gain > 2 * margin + tolerable
 
 
 def is_constant(here: Inspection, scanned: scan.Scan) -> Array:
@@ -79,17 +84,20 @@ def inquire(
     samples, noise = scanned.samples, scanned.samples.noise
     went_back, share = scanned.last_line == scan.WAY_BACK, bisections.trusted_share(here, samples)
     dies_away = (scanned.last_line == scan.EDGE) & bisections.dies_away(here, samples, scanned.step)
-    tail = on_a_tail(here, here.margin(noise))
-    may_run_away, has_tail = walked.may_run_away(here.margin(noise)), vec.max_abs(tail) > 0
+    margin, is_all_noise = here.margin(noise), here.is_all_noise(noise)
+    tail = on_a_tail(here, margin)
+    may_run_away, has_tail = walked.may_run_away(margin), vec.max_abs(tail) > 0
     # The way back has taken the place of an edge's bisection, so that edge is unknown.
     is_unsure = went_back & jnp.any(scanned.edge_sides)
-    is_unsure |= has_gain_left(here, noise) | is_hidden(here, noise) | is_too_coarse(here)
+    is_unsure |= has_gain_left(here, margin) | is_too_coarse(here)
+    is_noisy = is_all_noise | here.is_unexplained(noise)
+    is_unsure |= is_noisy & is_hidden(here, near, first.by_model, margin)
     outcome = first_of(
         (went_back & (share < 1) & ((share > 0) | here.so_far.trusts_start), Outcome.WELL),
         (walked.runs_away, Outcome.PLATEAU),
         (walked_down | first.advances, Outcome.LOWER),
         (settled | walked.at_kink, Outcome.MINIMUM),
-        (~scans | scanned.is_contradicted | is_a_well(here, noise), Outcome.STUCK),
+        (~scans | scanned.is_contradicted | (is_all_noise & is_a_well(here, noise)), Outcome.STUCK),
         (scanned.fall < 0, Outcome.LOWER),
         (dies_away | may_run_away | has_tail | is_constant(here, scanned), Outcome.PLATEAU),
         (is_unsure, Outcome.STUCK),

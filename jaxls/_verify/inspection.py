@@ -78,7 +78,7 @@ class Inspection(NamedTuple):
     def dwarfs_start(self, noise: Array) -> Array:
         """In a well the curvature is rounding too, and would explain any noise but this."""
         first = jnp.abs(self.so_far.start_value)
-        return (thresholds.SWAMPED * noise > first) & (first != 0) & self.is_all_noise(noise)
+        return (thresholds.SWAMPED * noise > first) & (first != 0)
 
     def must_go_back(self, noise: Array) -> Array:
         may = self.so_far.has_stopped & self.so_far.can_restart

@@ -25,8 +25,7 @@ _PROBES = 2  # in a pass, as one may miss a row by cancellation
 # The caps on products: a share of the solve's own effort, and enough to finish a small problem.
 _PUSH_SHARE, _PUSH_LEAST = 3, 60
 _NEWTON_LEAST = 200
-# The residual that Newton's step is solved to, if the condition number is known and if it is not.
-_KNOWN_RESIDUAL, _UNKNOWN_RESIDUAL = 1e-1, 1e-4
+_LOOSEST, _TIGHTEST = 1e-1, 1e-4  # the residuals that Newton's step may be solved to
 
 
 class Pushed(NamedTuple):
@@ -34,6 +33,7 @@ class Pushed(NamedTuple):
     came_back: Array
     negative: Array
     finished: Array
+    residual: Array  # at the end, as a share of the first
     products: Array
 
 
@@ -90,6 +90,7 @@ def push_and_return(
         came_back=returned,
         negative=negative,
         finished=returned | found.indefinite | found.converged,
+        residual=found.residual,
         products=found.products + 1,
     )
 
@@ -136,14 +137,12 @@ def measure(
     pushed = vec.apart(
         cap, lambda: push_and_return(scales, metric, pull_back, hessian, came_back), x
     )
-    # Coming back in k products shows a condition number under about k²/2. This residual then
-    # leaves Newton's step wrong by a factor of 16 at the very worst.
-    condition = pushed.products.astype(scales.energy.dtype) ** 2 / 2
-    known = jnp.minimum(_KNOWN_RESIDUAL, 16 / condition)
+    # Newton's step is solved to the residual that it took to bring the push back.
+    needed = jnp.minimum(jnp.where(pushed.came_back, pushed.residual, 0), _LOOSEST)
     to_minimum = functools.partial(
         descend,
         point.grad,
-        tolerance=jnp.where(pushed.came_back, known, max(_UNKNOWN_RESIDUAL, eps**0.5)),
+        tolerance=jnp.maximum(needed, max(_TIGHTEST, eps**0.5)),
         max_products=capped(jnp.maximum(effort, _NEWTON_LEAST), pushed.products),
     )
     newton = vec.apart(pushed.products, to_minimum, x)
@@ -164,17 +163,23 @@ def measure(
     softness = lambda k, reach: quotient(1, k * reach * reach, jnp.inf)
     sound = pushed.came_back & newton.converged
     softest = vec.max_abs(space.where_free(vec.each(softness, scales.diagonal, scales.reach), 0))
+    # The shift hides a variable whose units are far above the others'. Moved alone, it gains g²/2k.
+    alone = vec.each(
+        lambda g, k: g * quotient(g, k), space.magnitudes(x, point.grad), scales.diagonal
+    )
+    gain = jnp.maximum(jnp.where(strong, -slope, 0), vec.max_abs(alone) / thresholds.SAME_SCALE) / 2
+    root_condition = pushed.products.astype(gain.dtype) / math.sqrt(2)  # by the rate of CG
     return Curvature(
         scales=scales,
         # CG's step minimizes the model along itself, so its curvature is minus its slope.
         newton=Ray(step, slope=slope, curvature=-slope),
         error=step,
-        gain=jnp.where(strong, -slope / 2, 0),
+        gain=gain,
         negative=pushed.negative | newton.indefinite,
         axis=axis,
         firmness=jnp.where(sound, 1 / softest, 0)[None],
         bounded=sound,
-        miss=lambda step, grad_change: vec.scale(eps * jnp.sqrt(condition), x),
+        miss=lambda step, grad_change: vec.scale(eps * root_condition, x),
         products=fixed + pushed.products + newton.products,
         finished=pushed.finished,
     )

@@ -268,11 +268,13 @@ def along_valley(here: Inspection, leader: Array, reach: Array) -> Route:
 
 
 def across_kink(here: Inspection, leader: Array) -> Route:
-    """The first moves are as short as the accuracy that is asked for."""
+    """The first moves are as short as `rtol`, and leave two digits of f, however far out x is."""
     sizes = for_each_unknown(vec.add(here.curvature.scales.now, here.floors()), here.point.x)
+    most = thresholds.SWAMPED * (jnp.abs(here.value) + here.descent)
+    by_value = jnp.maximum(most / jnp.abs(vec.ravel(here.point.grad)), 2 * here.eps * sizes)
     return Route(
         leader=leader,
-        stride=here.rtol / 2 * sizes[leader],
+        stride=jnp.fmin(here.rtol / 2 * sizes, by_value)[leader],
         inward_ratio=jnp.full_like(here.rtol, thresholds.STRIDE),
         last_inward=jnp.full_like(here.rtol, jnp.inf),
         is_far_grown=jnp.asarray(False),

@@ -429,9 +429,9 @@ def test_a_fit_stays_strictly_inside_its_bounds():
 
 
 def test_results_are_scipys_and_can_be_pickled():
-    result = pickle.loads(
-        pickle.dumps(jaxls.scipy.minimize(lambda x: x @ x, [1, 2], bounds=[(-9, 9)] * 2))
-    )
+    # One step, along (1, 2). Later ones are rounding error, and may point anywhere.
+    options = {"bounds": [(-9, 9)] * 2, "options": {"maxiter": 1}}
+    result = pickle.loads(pickle.dumps(jaxls.scipy.minimize(lambda x: x @ x, [1, 2], **options)))
     assert type(result) is scipy.optimize.OptimizeResult
     assert_allclose(result.hess_inv.matvec(np.array([1.0, 2])), [0.5, 1], rtol=1e-2)
 
