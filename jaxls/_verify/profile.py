@@ -309,8 +309,9 @@ def may_run_away(profile: Walk, route: Route, margin: Array) -> Array:
     promise = -profile.centre.slope * route.stride
     is_promising = promise > thresholds.AGREES * inward.rise
     heads_out = route.is_far_grown | profile.has_fallen | is_promising
-    slopes = profile.centre.is_on_floor & (jnp.abs(promise) > profile.centre.margin)
-    return is_hidden & heads_out & slopes & ~profile.is_level
+    # The slope at x may be lost in noise, while a rise inward shows it.
+    slopes = (jnp.abs(promise) > profile.centre.margin) | (inward.ending == Ending.ROSE.value)
+    return is_hidden & heads_out & slopes & profile.centre.is_on_floor & ~profile.is_level
 
 
 def is_enclosed(profile: Walk) -> Array:
