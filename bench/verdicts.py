@@ -151,9 +151,9 @@ def with_scipy(method):
 
 
 def judge(families, solve, seeds):
-    """The count of each outcome."""
+    """The count of each outcome. It prints each solve that is not right."""
     counts = collections.Counter()
-    for family in families.values():
+    for name, family in families.items():
         derivatives = jax.jit(jax.value_and_grad(family.fun)), jax.jit(jax.hessian(family.fun))
         forms = (False, True) if family.model else (False,)
         for as_residuals, dtype in itertools.product(forms, LIMITS):
@@ -162,12 +162,14 @@ def judge(families, solve, seeds):
             draws = [(x0, tuple(args)) for x0, *args in typed]
             with jax.enable_x64(dtype == "float64"):
                 ends = list(solve(family, as_residuals, draws))
-            for (x, success, gave_up), (_, args) in zip(ends, draws, strict=True):
+            for seed, (x, success, gave_up), (_, args) in zip(seeds, ends, draws, strict=True):
                 wide = np.asarray(x, float), [a.astype(float) for a in args]
                 gain = None
                 if family.has_minimum:
                     gain = still_to_gain(derivatives, *wide, family.bounds)
-                counts[outcome(success, gave_up, gain, dtype)] += 1
+                counts[kind := outcome(success, gave_up, gain, dtype)] += 1
+                if kind != "right":
+                    print(f"  {kind}: {name}, {dtype}, seed {seed}{', a fit' * as_residuals}")
         jax.clear_caches()
     return counts
 
