@@ -39,6 +39,8 @@ class Inspection(NamedTuple):
     rtol: Array
     value: Array
     descent: Array  # how far f has fallen since the start
+    has_left: Array  # the start is over `rtol` from x. Nearer, f is as noisy there as here.
+    can_go_back: Array  # to a start at which f is higher
     cancellation: Array  # the noise of a sum of squares f, whose terms are as large as the energy
     floors: Callable[[], Vector]  # errors are relative to |x| plus these
     distance: Array  # the relative length of Newton's step
@@ -78,11 +80,10 @@ class Inspection(NamedTuple):
     def dwarfs_start(self, noise: Array) -> Array:
         """In a well the curvature is rounding too, and would explain any noise but this."""
         first = jnp.abs(self.so_far.start_value)
-        return (thresholds.SWAMPED * noise > first) & (first != 0)
+        return (thresholds.SWAMPED * noise > first) & (first != 0) & self.has_left
 
     def must_go_back(self, noise: Array) -> Array:
-        may = self.so_far.has_stopped & self.so_far.can_restart
-        return may & self.is_all_noise(noise) & (self.descent > 0)
+        return self.can_go_back & self.is_all_noise(noise)
 
     def least_firmness(self, margin: Array) -> Array:
         """Of an axis that needs no scan. Terms that cancel in f cancel worse in its curvature."""
@@ -108,8 +109,9 @@ def inspect(
 ) -> tuple[Inspection, Meter]:
     x, eps, start, effort = point.x, problem.epsilon(point.x), so_far.start, so_far.effort
     value = point.value.astype(rtol.dtype)
+    height = jnp.abs(value)
     # A bound that is pressed by no more than rounding may hide a way down, so it holds nothing.
-    space = problem.space.face(point, thresholds.FELT * eps * jnp.abs(value) / largest_of(x, start))
+    space = problem.space.face(point, thresholds.FELT * eps * height / largest_of(x, start))
     products = meter.products_at(problem, space, point, start)
     if is_small(space, x):
         curvature = dense.measure(space, point, start, products, eps, thorough)
@@ -120,8 +122,8 @@ def inspect(
     # Toward a singular root, a valley narrows for ever. So after many steps, f need only vanish.
     at_start = weighted_square(space, start, start, curvature.scales.diagonal)
     negligible = thresholds.NEGLIGIBLE * jnp.minimum(at_start, jnp.abs(so_far.start_value))
-    crawling = (effort >= 2 * thresholds.LONG_SOLVE) & (jnp.abs(value) <= negligible)
-    least_noise = jnp.maximum(curvature.scales.least_noise, jnp.where(crawling, jnp.abs(value), 0))
+    crawling = (effort >= 2 * thresholds.LONG_SOLVE) & (height <= negligible)
+    least_noise = jnp.maximum(curvature.scales.least_noise, jnp.where(crawling, height, 0))
     curvature = curvature._replace(
         scales=curvature.scales._replace(least_noise=least_noise),
         bounded=curvature.bounded & ~crawling,
@@ -130,6 +132,8 @@ def inspect(
     floors = floors_at(scales, newton, rtol, eps)
     so_far = so_far._replace(start_value=so_far.start_value.astype(rtol.dtype))
     descent = jnp.maximum(so_far.start_value - value, 0)
+    sizes = vec.add(scales.now, floors())
+    has_left = relative(space, x, vec.sub(x, start), sizes) > rtol
     return Inspection(
         problem=problem,
         space=space,
@@ -140,11 +144,13 @@ def inspect(
         rtol=rtol,
         value=value,
         descent=descent,
-        cancellation=eps * jnp.sqrt(jnp.abs(value)) * jnp.sqrt(scales.energy),
+        has_left=has_left,
+        can_go_back=so_far.has_stopped & so_far.can_restart & has_left & (descent > 0),
+        cancellation=eps * jnp.sqrt(height) * jnp.sqrt(scales.energy),
         floors=floors,
-        distance=relative(space, x, newton, vec.add(scales.now, floors())),
+        distance=relative(space, x, newton, sizes),
         gain=-curvature.newton.slope / 2,
         # A short step is not enough for a narrow feature far from 0, so f must have settled too:
         # to rtol² of itself, or, if its minimum is 0, to rtol⁴ of its terms and its descent.
-        tolerable_gain=rtol**2 * (jnp.abs(value) + rtol**2 * (scales.energy + descent)),
+        tolerable_gain=rtol**2 * (height + rtol**2 * (scales.energy + descent)),
     ), meter.with_products(products, curvature.products)

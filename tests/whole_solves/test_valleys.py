@@ -247,3 +247,18 @@ def test_sixteen_bits_do_not_call_a_slope_a_redundancy():
         lambda b: jnp.mean((b[0] + b[1] * x - (x / 2 - 256)) ** 2), jnp.ones(2, jnp.bfloat16)
     )
     assert result.status == Status.PRECISION_EXHAUSTED and result.fun > 10  # the least is 0
+
+
+def test_a_start_at_a_minimum_whose_terms_cancel_is_in_no_well():
+    # A saturated model's deviance is 0 at the shares that were counted, so f is all rounding.
+    def deviance(p, counts):
+        return -counts @ jnp.log(jnp.append(p, 1 - p.sum()) * counts.sum() / counts)
+
+    rng = np.random.default_rng(0)
+    counts = np.float32(1 + rng.poisson(30, (100, 3)))
+    shares = counts[:, :2] / counts.sum(1, keepdims=True)
+    starts = np.float32(shares * (1 + np.finfo(np.float32).eps * rng.integers(-3, 4, shares.shape)))
+    assert jaxls.minimize_batch(deviance, starts, (counts,)).success.all()
+    found = jax.vmap(lambda p, counts: jaxls.covariance(deviance, p, (counts,)))(starts, counts)
+    errors = np.sqrt(shares * (1 - shares) / counts.sum(1, keepdims=True))
+    assert_allclose(found.stderr, errors, rtol=1e-3)
