@@ -22,7 +22,7 @@ _MAX_ENTRIES = 2**15  # in any one array; beyond this, XLA's tuned and threaded 
 _MAX_REDUCED = 4095
 # XLA may abort the process over a request that it does not expect, so a later JAX gets none. Check
 # the list of operations and the limits here before raising this.
-NEWEST_TESTED = (0, 12, 1)
+NEWEST_TESTED = (0, 12, 2)
 _IS_OLD = jax.__version_info__ < (0, 12, 1)
 _MAX_MATRIX_SIDE = 7 if _IS_OLD else 32
 _PLAIN = frozenset(

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 
@@ -128,6 +127,8 @@ TARGETS = INPUTS @ np.array([[1.0], [2], [3]]) + 4
 
 
 def test_flax_nnx():
+    # NNX imports private names of JAX, so it can lag behind the newest. The oldest runs this too.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(3, 1, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
     graph, start = nnx.split(nnx.clone(model))
     loss = lambda state: jnp.mean((nnx.merge(graph, state)(INPUTS) - TARGETS) ** 2)
