@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxls._core.parts import MAX_COMPILED, Skeleton, split
-from jaxls._tracing.trace import has_rules, is_top_level
+from jaxls._tracing.trace import has_rules, inside_checkify, is_top_level
 
 # These halve the time to compile. Later versions of JAX lack the second.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0} | (
@@ -15,12 +15,16 @@ _UNOPTIMIZED = {"xla_backend_optimization_level": 0} | (
 )
 
 
-@functools.lru_cache(MAX_COMPILED)
 def jitted(
     fun: Callable[..., Any], *statics: Any, donated: tuple[int, ...] = (), optimized: bool = True
 ) -> Any:
     """`fun` with its first arguments fixed. JAX frees its compilations when this cache drops it."""
+    # For `checkify` a solve is traced as plain code, so the two must not share a trace.
+    return _jitted(fun, statics, donated, optimized, inside_checkify())
 
+
+@functools.lru_cache(MAX_COMPILED)
+def _jitted(fun: Any, statics: Any, donated: tuple[int, ...], optimized: bool, _: Any) -> Any:
     def jaxls(*operands: Any) -> Any:
         return fun(*statics, *operands)
 

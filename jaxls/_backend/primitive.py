@@ -13,6 +13,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxls._tracing.fingerprint import opened
+from jaxls._tracing.trace import inside_checkify
 
 
 class Target(NamedTuple):
@@ -40,6 +41,9 @@ class _SolvePrimitive(core.Primitive):
     def bind(self, *operands: Any, **params: Any) -> Any:
         if "subfuns" in params:  # `checkify` has rewritten `call_jaxpr`
             return params["subfuns"][0].call_wrapped(*operands)
+        # From JAX 0.12.2 it refuses to. It takes no batched loop, so `vmap` has its turn first.
+        if (traces := inside_checkify()) and "BatchTrace" not in traces:
+            return _evaluate(*operands, **params)
         try:
             return super().bind(*operands, **params)
         except NotImplementedError:  # a transformation has asked for a rule that it lacks

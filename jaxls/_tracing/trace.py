@@ -31,6 +31,19 @@ def is_top_level() -> bool:
     return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
 
 
+def inside_checkify() -> tuple[str, ...]:
+    """The kinds of trace in progress, out to that of a `checkify`. Without one, there are none."""
+    kinds = []
+    with core.take_current_trace() as current:
+        while current is not None:
+            kinds.append(type(current).__name__)
+            about = getattr(getattr(current, "frame", None), "debug_info", None)
+            if getattr(about, "traced_for", None) == "checkify":
+                return tuple(kinds)
+            current = getattr(current, "parent_trace", None)
+    return ()
+
+
 def is_staged() -> bool:
     """Whether operations are being gathered for a compilation that surrounds this call."""
     # Run at once, this operation compiles nothing.

@@ -38,6 +38,18 @@ def test_checkify():
     assert "out-of-bounds" in outside
 
 
+@pytest.mark.parametrize("inner", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_checkify_sees_into_a_batch_that_has_run_without_it(inner):
+    fun = lambda x, index: square(x, jnp.array([1.0, 9.0])[index])
+    solve = lambda index: jaxls.minimize(fun, jnp.zeros(2), (index,), gtol=1e-6).x
+    assert_allclose(jax.jit(jax.vmap(solve))(jnp.array([0, 1]))[:, 0], [1, 9])
+    checked = jax.jit(checkify.checkify(jax.vmap(inner(solve)), checkify.index_checks))
+    error, x = checked(jnp.array([0, 1]))
+    assert error.get() is None
+    assert_allclose(x[:, 0], [1, 9])
+    assert "out-of-bounds" in checked(jnp.array([0, 7]))[0].get()
+
+
 def test_typed_keys_and_callbacks_in_a_batch():
     keys, calls = jax.random.split(jax.random.key(0), 4), []
     draw = lambda key: jax.random.normal(key, (3,))

@@ -38,7 +38,7 @@ def inquiries(monkeypatch):
     traced, inquire = [], default_rule.inquire
     monkeypatch.setattr(default_rule, "inquire", lambda *a: traced.append(1) or inquire(*a))
     monkeypatch.setattr(run, "_translated", functools.cache(run._translated.__wrapped__))
-    cache.jitted.cache_clear()
+    cache._jitted.cache_clear()
     engines._usage.cache_clear()
     return traced
 
