@@ -21,6 +21,7 @@ from tests.problems import (
     VARIANTS,
     each_of,
     rosenbrock,
+    slow,
     train,
 )
 
@@ -69,7 +70,7 @@ def solves_of(name, x):
     [*METHODS, "searches", "repairs", "manifolds", "fits", "gauss_newton", "large"],
     quick=["bfgs", "fits", "large"],
 )
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_nothing_is_left_of_the_cpu(name, dtype):
     text = exported(lambda x: solves_of(name, x), np.eye(3, dtype=dtype))
     assert "stablehlo.while" in text

@@ -58,6 +58,7 @@ def test_each_schedule_agrees_with_minimize(schedule, options):
     assert_as_alone(batch, starts, **options)
 
 
+@pytest.mark.exhaustive
 def test_under_jit_nested_vmap_and_empty():
     assert_as_alone(jax.jit(lambda x: jaxls.minimize_batch(fun, x, **SHARED))(STARTS))
     solve = lambda x, centre: jaxls.minimize(fun, x, (centre, WEIGHTS), gtol=1e-9).x
@@ -240,7 +241,8 @@ def test_constraints_get_the_lanes_that_are_asked_for():
 
 
 @pytest.mark.jax_internals
-@pytest.mark.parametrize("transform", [lambda f: f, slow(jax.jit)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_error_checks_run_side_by_side_and_see_only_what_a_lone_solve_would(transform):
     widths, centres = [], np.linspace(0, 3, 7)
     counted = counting_lanes(widths)

@@ -58,6 +58,7 @@ def test_copies_of_a_fits_model():
     assert 1 < jax.jit(fit).lower(T).as_text().count("stablehlo.tanh") <= 12
 
 
+@pytest.mark.exhaustive
 def test_a_trust_region_does_not_leap_where_a_diagonal_entry_is_near_zero():
     start, misfit = np.eye(4)[0], lambda p, y: jnp.sum((peak(p) - y) ** 2) / 2
     truth = lambda height: np.array([height, 0.3, 0.2, 0.6])

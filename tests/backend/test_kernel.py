@@ -111,7 +111,7 @@ CONTRACTIONS = "ij,j ij,jk ijk,kl i,i ji,j ij,kj ijk,jk bij,bj->bi i,j ij,ij".sp
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.exhaustive] * (k >= 8)) for k in range(50)]
+    "seed", [pytest.param(k, marks=[pytest.mark.exhaustive] * (k >= 4)) for k in range(50)]
 )
 def test_random_contractions_compile(seed):
     """Under `jit`, where there is no second try."""

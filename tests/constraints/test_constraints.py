@@ -256,6 +256,7 @@ def test_a_fits_errors_allow_for_the_active_constraints():
     assert_allclose(fit.covariance, variance * np.array([[1, -1], [-1, 1]]), rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_it_resumes_from_bytes_and_shows_the_users_values():
     solve = lambda **given: jaxls.minimize(
         hs71, [1, 5, 5, 1], bounds=Bounds(1, 5), constraints=HS71, **given

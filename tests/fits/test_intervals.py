@@ -125,6 +125,7 @@ def test_coverage_of_a_nonlinear_fit_under_vmap():
     assert_allclose(np.mean((fits.lower < truth) & (truth < fits.upper), 0), 0.9, atol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_the_plot_shows_the_profile():
     fun = lambda p: (p["a"] - p["b"]) ** 2 + p["b"] ** 2  # whose profile in a is a²/2
     points, rises = jaxls.plot.profile(fun, {"a": 0.0, "b": 0.0}, "a").lines[0].get_data()

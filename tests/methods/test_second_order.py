@@ -35,7 +35,7 @@ hessian = jax.jit(jax.hessian(nonconvex))
 STARTS = np.array([[0, 1, 0, 1], [0, 1, 0, 1], [1, 1, 1, 1], [0, 0.5, 0.1, 0], [0, 0, 0, 0.0]])
 
 
-@each_of(SOLVERS, quick=["newton_cg"])
+@each_of(SOLVERS, quick=[])
 def test_true_minimum_from_an_indefinite_start(name):
     loop = jax.jit(lambda x0, k: train(SOLVERS[name], lambda x: nonconvex(x, k), x0, 150)[0])
     for k, x0 in enumerate(STARTS):

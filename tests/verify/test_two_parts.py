@@ -52,6 +52,7 @@ def assert_as_alone(batch, kinds):
     assert np.all(batch.nfev[kinds == 0] == alone[0].nfev)
 
 
+@pytest.mark.exhaustive
 def test_only_doubt_builds_the_inquiry(inquiries):
     assert solve(KINDS[0]).success and not inquiries
     assert jax.vmap(solve)(KINDS[[0] * 5]).success.all() and not inquiries

@@ -46,7 +46,7 @@ class AnySearch(NamedTuple):
         )
 
 
-@each_of(DIRECTIONS, quick=["lbfgs", "newton"])
+@each_of(DIRECTIONS, quick=["lbfgs"])
 def test_any_direction_takes_any_search(name):
     for index, search in enumerate(SEARCHES | VARIANTS):
         method = DIRECTIONS[name](search=AnySearch(np.int32(index)))

@@ -249,6 +249,7 @@ def test_sixteen_bits_do_not_call_a_slope_a_redundancy():
     assert result.status == Status.PRECISION_EXHAUSTED and result.fun > 10  # the least is 0
 
 
+@pytest.mark.exhaustive
 def test_a_start_at_a_minimum_whose_terms_cancel_is_in_no_well():
     # A saturated model's deviance is 0 at the shares that were counted, so f is all rounding.
     def deviance(p, counts):

@@ -188,6 +188,7 @@ def test_an_inflection_is_no_minimum():
     assert_allclose(result.x, 0.25)
 
 
+@pytest.mark.exhaustive
 def test_sixteen_bits_claim_no_false_success():
     result = jaxls.minimize(lambda x: rosenbrock(x.astype(np.float32)), START.astype(jnp.bfloat16))
     assert (result.fun < 0.1) if result.success else result.status == Status.PRECISION_EXHAUSTED
@@ -269,6 +270,7 @@ def test_a_scan_resumes_exactly_at_every_evaluation():
         assert_allclose(getattr(result, field), getattr(whole, field), rtol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_the_checks_print_sentences():
     at_minimum = jaxls.check_gradient(rosenbrock, np.ones(2))
     assert (at_minimum.ok, at_minimum.error) == (True, 0)
