@@ -132,6 +132,7 @@ def test_working_memory_does_not_grow_with_the_batch(schedule):
 
 
 @pytest.mark.parametrize(("gtol", "others"), [(1e-6, 12), (None, 20)])
+@pytest.mark.exhaustive
 def test_lbfgs_holds_its_history_and_few_other_vectors(gtol, others):
     n, fun = 10**6, lambda x: jnp.sum((x - 1) ** 2 + x**4)
     solve = lambda x: jaxls.minimize(fun, x, method="lbfgs", gtol=gtol).x

@@ -150,7 +150,7 @@ HS71 = [
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "lbfgs"}, slow({"jit": True}), slow({"gtol": 1e-9})]
+    "options", [{}, slow({"method": "lbfgs"}), slow({"jit": True}), slow({"gtol": 1e-9})]
 )
 def test_scipys_forms_against_slsqp(options):
     constraints = [*HS71, scipy.optimize.LinearConstraint(np.ones((1, 4)), 0, 99)]

@@ -49,6 +49,7 @@ def test_steepest_descent_zigzags_at_the_worst_rate():
         ),
     ],
 )
+@pytest.mark.exhaustive
 def test_n_exact_steps_solve_a_quadratic(method):
     run = path(quadratic, np.zeros(6), method, (MATRIX, B), gtol=1e-9)
     assert len(run.x) == 7

@@ -23,6 +23,7 @@ def bowl(p):
 
 
 @pytest.mark.parametrize("name", DIRECTIONS)
+@pytest.mark.exhaustive
 def test_our_directions_precede_a_search_of_optax(name):
     direction = getattr(jaxls, f"scale_by_{name}")()
     search = optax.scale_by_backtracking_linesearch(30, slope_rtol=0.3, decrease_factor=0.5)

@@ -223,7 +223,7 @@ def problem_at(name, x):
     return jnp.ravel(MAPS[name](jnp.asarray(x)))
 
 
-@cases(["vmap of while", "custom_vjp of a callback", "diffrax"], quick=["vmap of while"])
+@cases(["vmap of while", "custom_vjp of a callback", "diffrax"], quick=[])
 def test_errors_checks_and_the_optax_update(name):
     _, loss, y = problem(name)
     steps = 1e-5 * np.eye(2)

@@ -257,6 +257,7 @@ def test_differences_are_frugal():
         ([0, 1], 2, 1e8),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_sum_of_squares_is_solved_from_any_start(x0, centre, offset):
     result = jaxls.scipy.minimize(lambda x: np.sum((x - centre) ** 2) + offset, x0)
     assert result.success

@@ -220,7 +220,8 @@ def test_a_kink_ends_promptly_and_is_named():
     assert ": constraints['budget'] can" in result.message and "kink" in result.message
 
 
-@pytest.mark.parametrize("method", [None, slow("lbfgs")])
+@pytest.mark.parametrize("method", [None, "lbfgs"])
+@pytest.mark.exhaustive
 def test_budgets_hold_and_a_resumed_solve_may_be_a_new_problem(method):
     def solve(limit, **options):
         fun, ball = lambda x: jnp.sum(jnp.cosh(x - 2)), Constraint(square, upper=limit)

@@ -49,6 +49,7 @@ def test_a_runaway_ends_promptly_and_its_twin_is_solved(name, dtype):
 
 
 @both_precisions
+@pytest.mark.exhaustive
 def test_runaways_that_rounding_hides_or_that_bend_sharply(dtype):
     decline = lambda t, a, b, c: a * (1 + t / b) ** -c
     lognormal = lambda t, a, m, w: jnp.exp(a - ((t - m) / w) ** 2 / 2)
@@ -182,7 +183,8 @@ def test_a_leap_into_a_well_is_taken_back(method, bounds):
     assert_allclose(result.x, 3, rtol=1e-7)
 
 
-@pytest.mark.parametrize("jit", [False, slow(True)])
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.exhaustive
 def test_a_leap_is_taken_back_alike_under_any_budget(jit):
     solve = lambda **options: jaxls.minimize(beside_a_well, np.array([1.0, 2]), jit=jit, **options)
     whole, part = solve(), solve(maxfev=1)
