@@ -39,9 +39,11 @@ class _SolvePrimitive(core.Primitive):
     multiple_results = True
 
     def bind(self, *operands: Any, **params: Any) -> Any:
-        if "subfuns" in params:  # `checkify` has rewritten `call_jaxpr`
+        # Before JAX 0.12.2, `checkify` rewrites the `call_jaxpr` of a solve traced without it.
+        if "subfuns" in params:
             return params["subfuns"][0].call_wrapped(*operands)
-        # From JAX 0.12.2 it refuses to. It takes no batched loop, so `vmap` has its turn first.
+        # Later versions refuse this primitive, so `checkify` is given plain code. It also refuses
+        # a batched `while_loop`, so a `vmap` inside it must first make the batch a loop of solves.
         if (traces := inside_checkify()) and "BatchTrace" not in traces:
             return _evaluate(*operands, **params)
         try:

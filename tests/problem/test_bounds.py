@@ -92,10 +92,9 @@ NAN_SLOPES = {
 }
 
 
-@each_of(METHODS, quick=["bfgs"])
+@each_of(METHODS, quick=[])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("case", NAN_SLOPES)
-@pytest.mark.exhaustive
 def test_a_nan_slope_on_a_bound_is_taken_from_inside(name, dtype, case):
     fun, upper, answer = NAN_SLOPES[case]
     for start in np.array([[0.9, 0.9], [0.9, 0]], dtype):
